@@ -1,0 +1,1 @@
+"""Regression on Parquet lakes too large for memory."""
