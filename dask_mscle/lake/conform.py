@@ -1,0 +1,158 @@
+"""Bring decoded rows to the plan's schema."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import types
+
+from dask_mscle.errors import DataError
+from dask_mscle.lake.schema import logical, meaning
+
+TEXT = pa.dictionary(pa.int32(), pa.string())
+# Users of a batch work once per dictionary entry, which must not outweigh the work per row.
+_SMALL_DICTIONARY = 1024
+
+
+def plain(data: Any) -> Any:
+    """Decode the text columns of a record batch or table to the plan's types."""
+    for index, field in enumerate(data.schema):
+        if types.is_dictionary(field.type):
+            kind = field.type.value_type
+            data = data.set_column(index, field.with_type(kind), data.column(index).cast(kind))
+    return data
+
+
+def blank_batch(rows: int) -> pa.RecordBatch:
+    """Return a batch with rows and no columns."""
+    return pa.record_batch([pa.nulls(rows)], names=["rows"]).select([])
+
+
+class Conformer:
+    """Converts the batches of one file.
+
+    Parameters
+    ----------
+    constants
+        The value of each column that the file does not store.
+    place
+        The file, for messages.
+    """
+
+    def __init__(self, schema: pa.Schema, constants: Mapping[str, Any], place: str) -> None:
+        self._names = schema.names
+        self._kinds = [TEXT if types.is_string(kind) else kind for kind in schema.types]
+        self._schema = pa.schema(zip(self._names, self._kinds, strict=True))
+        self._has_text = any(map(types.is_dictionary, self._kinds))
+        self._constants = constants
+        self._repeated: dict[str, pa.Array] = {}
+        self._place = place
+
+    def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        if not self._names:
+            return blank_batch(batch.num_rows)
+        if not self._has_text and batch.schema.equals(self._schema):
+            return batch.replace_schema_metadata(None)
+        stored = dict(zip(batch.schema.names, batch.columns, strict=True))
+        arrays = [
+            self._constant(name, kind, batch.num_rows)
+            if name in self._constants
+            else self._convert(name, stored[name], kind)
+            for name, kind in zip(self._names, self._kinds, strict=True)
+        ]
+        return pa.RecordBatch.from_arrays(arrays, schema=self._schema)
+
+    def _constant(self, name: str, kind: pa.DataType, rows: int) -> pa.Array:
+        if len(self._repeated.get(name, ())) < rows:
+            self._repeated[name] = _repeat(self._constants[name], kind, rows)
+        return self._repeated[name].slice(0, rows)
+
+    def _convert(self, name: str, array: pa.Array, kind: pa.DataType) -> pa.Array:
+        is_text = kind is TEXT
+        if not is_text and array.type == kind:
+            return array
+        if array.null_count == len(array):
+            return _repeat(None, kind, len(array))
+        found, wanted = logical(array.type), logical(kind)
+        reason = f"it is {meaning(found)}"
+        if meaning(found) == meaning(wanted):
+            array = _unwrap(array)
+            try:
+                return _encode(array) if is_text else _cast(array, kind)
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
+                reason = str(error)
+        raise DataError(
+            f"Column {name!r} of {self._place} is {found}, and cannot be read as {wanted}, its "
+            f"type elsewhere ({reason}). Give the column one type throughout."
+        )
+
+
+def _repeat(value: Any, kind: pa.DataType, rows: int) -> pa.Array:
+    if kind is not TEXT:
+        return pa.nulls(rows, kind) if value is None else pa.repeat(pa.scalar(value, kind), rows)
+    indices = pa.nulls(rows, pa.int32()) if value is None else pa.array(np.zeros(rows, np.int32))
+    entries = pa.array([] if value is None else [value], pa.string())
+    return pa.DictionaryArray.from_arrays(indices, entries, safe=False)
+
+
+def _unwrap(array: pa.Array) -> pa.Array:
+    if isinstance(array, pa.ExtensionArray):
+        return _unwrap(array.storage)
+    if types.is_run_end_encoded(array.type):
+        import pyarrow.compute as pc
+
+        return pc.run_end_decode(array)
+    return array
+
+
+def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    if types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if types.is_integer(array.type) and types.is_floating(kind) and kind.bit_width < 64:
+        array = array.cast(pa.float64())
+    if types.is_decimal(array.type) and types.is_floating(kind):
+        # Arrow's direct cast can miss the nearest float, and 0.1 would then differ from 0.1.
+        array = array.cast(pa.string())
+    return array.cast(kind)
+
+
+def _encode(array: pa.Array) -> pa.Array:
+    """Return text with a dictionary of bounded size, whose entries are distinct and not null."""
+    if types.is_dictionary(array.type):
+        entries = array.dictionary.cast(pa.string())
+        is_small = len(entries) <= max(len(array), _SMALL_DICTIONARY)
+        if is_small and not entries.null_count and len(entries.unique()) == len(entries):
+            if array.type == TEXT:
+                return array
+            indices = array.indices.cast(pa.int32())
+            return pa.DictionaryArray.from_arrays(indices, entries, safe=False)
+        array = entries.take(array.indices)
+    return array.cast(pa.string()).dictionary_encode()
+
+
+def coalesce(batches: Iterable[pa.RecordBatch], batch_rows: int) -> Iterator[pa.RecordBatch]:
+    """Join consecutive short batches, up to `batch_rows` rows. A full batch is not copied."""
+    held: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        if held and rows + batch.num_rows > batch_rows:
+            yield _join(held)
+            rows = 0
+        held.append(batch)
+        rows += batch.num_rows
+        del batch  # Else it would outlive its use, while the next one is decoded.
+        if rows == batch_rows:
+            yield _join(held)
+            rows = 0
+    if rows:
+        yield _join(held)
+
+
+def _join(held: list[pa.RecordBatch]) -> pa.RecordBatch:
+    """Empty `held` into one batch."""
+    joined = held[0] if len(held) == 1 else pa.concat_batches(held)
+    held.clear()
+    return joined

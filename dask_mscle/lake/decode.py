@@ -1,0 +1,116 @@
+"""Decode row groups of one open Parquet file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import pyarrow as pa
+
+from dask_mscle.lake.conform import blank_batch
+from dask_mscle.lake.footers import HEAD_BUFFER_BYTES, open_reader
+from dask_mscle.lake.recipe import Contents
+from dask_mscle.lake.values import Piece, damaged
+
+# Without a buffer Arrow loads each column chunk whole: gigabytes for a wide row group. Pages
+# larger than the buffer bypass it, so a small one costs no extra copy.
+SCAN_BUFFER_BYTES = 64 << 10
+
+
+def decode(
+    sources: Sequence[Any],
+    contents: Contents,
+    text: Sequence[str],
+    run: Sequence[Piece],
+    batch_rows: int,
+    head: int | None,
+    pool: Executor | None = None,
+) -> Iterator[pa.RecordBatch]:
+    """Yield the stored columns of adjacent pieces, or the first `head` rows of one piece.
+
+    Parameters
+    ----------
+    sources
+        Handles on the file. Several share out the columns, and are read at once on `pool`.
+    text
+        The columns that are wanted as dictionaries.
+    """
+    expected = head or sum(piece.rows or 0 for piece in run)
+    if head:
+        # Equal batches, so that the last does not read far beyond the head.
+        batch_rows = -(-head // -(-head // batch_rows))
+    if not contents.leaves:
+        for start in range(0, expected, batch_rows):
+            yield blank_batch(min(batch_rows, expected - start))
+        return
+    dictionaries = [
+        leaf
+        for name in text
+        for leaf in contents.leaves.get(name, ())
+        if all(_has_small_dictionary(contents, piece, leaf) for piece in run)
+    ]
+    columns = list(contents.leaves.values())
+
+    def start_reader(share: int) -> Iterator[pa.RecordBatch]:
+        reader = open_reader(
+            sources[share],
+            metadata=contents.metadata,
+            read_dictionary=dictionaries,
+            buffer_size=HEAD_BUFFER_BYTES if head else SCAN_BUFFER_BYTES,
+        )
+        return reader.iter_batches(
+            min(batch_rows, expected),
+            [piece.group for piece in run],
+            column_indices=[leaf for column in columns[share :: len(sources)] for leaf in column],
+            use_threads=False,
+        )
+
+    readers = [start_reader(share) for share in range(len(sources))]
+    rows = 0
+    for batch in readers[0] if pool is None else _side_by_side(readers, pool):
+        if head:
+            batch = batch.slice(0, head - rows)
+        rows += batch.num_rows
+        if rows > expected:
+            break
+        for name in text:
+            if name in contents.leaves:
+                # Arrow checks neither dictionary indices nor UTF-8 as it decodes.
+                batch.column(name).validate(full=True)
+        yield batch
+        del batch  # Else it would outlive its use, while the next one is decoded.
+        if rows == head:
+            return
+    if rows != expected:
+        raise damaged(run[0].file, f"it has {rows:,} rows where its footer gives {expected:,}")
+
+
+def _has_small_dictionary(contents: Contents, piece: Piece, leaf: int) -> bool:
+    """Tell whether a chunk is, by its size, a dictionary and indices throughout.
+
+    Where a writer gave up its dictionary, as for an ID, Arrow's grows with every batch and is
+    copied for each. Such text is read plain, and encoded batch by batch.
+    """
+    chunk = contents.metadata.row_group(piece.group).column(leaf)
+    encodings = chunk.encodings
+    return (
+        chunk.physical_type == "BYTE_ARRAY"
+        and any("DICTIONARY" in encoding for encoding in encodings)
+        and not any("DELTA" in encoding for encoding in encodings)
+        and chunk.total_uncompressed_size <= 3 * (piece.rows or 0) + (256 << 10)
+    )
+
+
+def _side_by_side(
+    readers: Sequence[Iterator[pa.RecordBatch]], pool: Executor
+) -> Iterator[pa.RecordBatch]:
+    while True:
+        parts = list(pool.map(lambda reader: next(reader, None), readers))
+        shares = [part for part in parts if part is not None]
+        if len(shares) < len(parts):
+            return
+        yield pa.RecordBatch.from_arrays(
+            [column for share in shares for column in share.columns],
+            names=[name for share in shares for name in share.schema.names],
+        )

@@ -1,0 +1,212 @@
+"""Fetch column chunks from a remote filesystem ahead of the decoder, in bounded memory.
+
+Arrow's own read-ahead holds all that it has fetched until the file is closed, and bridges the gaps
+between chunks. Here the wanted bytes are cut into blocks, requested in the order in which the
+decoder will ask for them, and dropped once it has.
+"""
+
+from __future__ import annotations
+
+import bisect
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from dask_mscle.lake.footers import chunk_span
+from dask_mscle.lake.recipe import LARGE_FOOTER_BYTES, Contents, Recipe
+from dask_mscle.lake.storage import Store
+from dask_mscle.lake.values import Piece
+
+THREADS = 16
+WINDOW_BYTES = 64 << 20
+LARGEST_BLOCK = 4 << 20
+SMALLEST_SLICE = 256 << 10
+_FILES_AHEAD = 16
+
+
+@dataclass(eq=False, slots=True)
+class Block:
+    """The bytes of one request."""
+
+    recipe: Recipe
+    start: int
+    end: int
+    served: int = 0
+    data: Future[bytes] | None = None
+    dropped: bool = False
+
+
+def block_spans(
+    contents: Contents, pieces: Sequence[Piece], batch_rows: int
+) -> list[tuple[int, int]]:
+    """Cover the wanted chunks exactly, in about the order of decoding."""
+    leaves = [leaf for numbers in contents.leaves.values() for leaf in numbers]
+    spans: list[tuple[int, int]] = []
+    for piece in pieces:
+        group = contents.metadata.row_group(piece.group)
+        # The decoder advances through all columns together, so a large row group is fetched in
+        # rounds, with a slice of each column in each.
+        rounds = min(-(-piece.bytes * 4 // WINDOW_BYTES), -(-(piece.rows or 1) // batch_rows))
+        slices = [s for leaf in leaves for s in _slices(*chunk_span(group.column(leaf)), rounds)]
+        for _, start, end in sorted(slices):
+            if spans and spans[-1][1] == start and end - spans[-1][0] <= LARGEST_BLOCK:
+                spans[-1] = (spans[-1][0], end)
+            else:
+                spans.append((start, end))
+    return spans
+
+
+def _slices(start: int, end: int, rounds: int) -> Iterator[tuple[int, int, int]]:
+    """Yield (round, start, end) for the slices of one chunk."""
+    size = end - start
+    count = max(min(rounds, size // SMALLEST_SLICE), -(-size // LARGEST_BLOCK))
+    for k in range(count):
+        yield k * rounds // count, start + size * k // count, start + size * (k + 1) // count
+
+
+class Fetcher:
+    """Fetches for the files of one split, which must be opened in order, by one thread.
+
+    Parameters
+    ----------
+    jobs
+        Each file, and the pieces of it to fetch ahead.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        jobs: Sequence[tuple[Recipe, Sequence[Piece]]],
+        columns: Sequence[str],
+        batch_rows: int,
+    ) -> None:
+        self.pool = ThreadPoolExecutor(THREADS, thread_name_prefix="mscle-fetch")
+        self.store = store
+        self._jobs = jobs
+        self._columns = columns
+        self._batch_rows = batch_rows
+        self._current = 0
+        self._footers: dict[int, Future[Contents]] = {}
+        self._blocks: dict[int, list[Block]] = {}
+        self._queue: deque[Block] = deque()
+        self._held = 0
+
+    def close(self) -> None:
+        self.pool.shutdown(cancel_futures=True)
+
+    def open(self, job: int) -> tuple[Contents, list[Block]]:
+        """Move on to a file. Return its footer, and its blocks in order of position."""
+        self._footers.pop(job - 1, None)
+        for block in self._blocks.pop(job - 1, ()):
+            self.drop(block)
+        self._current = job
+        for ahead in range(job, min(job + _FILES_AHEAD, len(self._jobs))):
+            recipe = self._jobs[ahead][0]
+            if ahead not in self._footers:
+                self._footers[ahead] = self.pool.submit(recipe.contents, self.store, self._columns)
+            if ahead > job and recipe.footer_length > LARGE_FOOTER_BYTES:
+                break
+        contents = self._footers[job].result()
+        if job not in self._blocks:
+            self._enqueue(job)
+        self.top_up()
+        return contents, sorted(self._blocks[job], key=lambda block: block.start)
+
+    def _enqueue(self, job: int) -> None:
+        recipe, pieces = self._jobs[job]
+        spans = block_spans(self._footers[job].result(), pieces, self._batch_rows)
+        self._blocks[job] = [Block(recipe, start, end) for start, end in spans]
+        self._queue.extend(self._blocks[job])
+
+    def top_up(self) -> None:
+        """Request blocks until the window is full."""
+        while self._held < WINDOW_BYTES:
+            if self._queue:
+                self.request(self._queue.popleft())
+                continue
+            job = self._current + len(self._blocks)
+            footer = self._footers.get(job)
+            # The fault of a later file waits for that file's turn.
+            if footer is None or not footer.done() or footer.exception():
+                return
+            self._enqueue(job)
+
+    def request(self, block: Block) -> None:
+        if block.data is None and not block.dropped:
+            recipe = block.recipe
+            block.data = self.pool.submit(
+                self.store.read, recipe.file, recipe.path, block.start, block.end
+            )
+            self._held += block.end - block.start
+
+    def drop(self, block: Block) -> None:
+        if block.data is not None:
+            self._held -= block.end - block.start
+        block.data, block.dropped = None, True
+
+
+class RemoteFile:
+    """A file for Arrow to read. What no block holds is fetched on the spot.
+
+    Attributes
+    ----------
+    failure
+        The error of a failed fetch. Arrow may pass it on as if the file were corrupt.
+    """
+
+    closed = False
+
+    def __init__(self, fetcher: Fetcher, recipe: Recipe, blocks: Sequence[Block] = ()) -> None:
+        self.failure: BaseException | None = None
+        self._fetcher = fetcher
+        self._recipe = recipe
+        self._blocks = blocks
+        self._ends = [block.end for block in blocks]
+        self._position = 0
+
+    def close(self) -> None:
+        pass
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._recipe.file.size)[whence]
+        return self._position
+
+    def read(self, size: int) -> Any:
+        start, end = self._position, min(self._position + size, self._recipe.file.size)
+        try:
+            parts = list(self._parts(start, end))
+        except BaseException as error:
+            self.failure = error
+            raise
+        self._position = max(start, end)
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def _parts(self, start: int, end: int) -> Iterator[bytes | memoryview]:
+        first = bisect.bisect_right(self._ends, start)
+        last = bisect.bisect_left(self._ends, end)
+        blocks = [b for b in self._blocks[first : last + 1] if b.start < end and not b.dropped]
+        for block in blocks:
+            self._fetcher.request(block)
+        for block in blocks:
+            if start < block.start:
+                yield self._fetch(start, block.start)
+                start = block.start
+            stop = min(end, block.end)
+            if block.data is not None and start < stop:
+                yield memoryview(block.data.result())[start - block.start : stop - block.start]
+                block.served += stop - start
+                start = stop
+            if block.served >= block.end - block.start:
+                self._fetcher.drop(block)
+        if start < end:
+            yield self._fetch(start, end)
+        if blocks:
+            self._fetcher.top_up()
+
+    def _fetch(self, start: int, end: int) -> bytes:
+        return self._fetcher.store.read(self._recipe.file, self._recipe.path, start, end)

@@ -1,0 +1,227 @@
+"""From paths, folders and globs to uniquely named files."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import takewhile
+from typing import Any
+
+import pyarrow as pa
+
+from dask_mscle.errors import DataError, RunError, UsageError, did_you_mean, listing
+from dask_mscle.lake import names
+from dask_mscle.lake.storage import Store, filesystem
+from dask_mscle.lake.table_formats import refuse_enclosing_tables
+from dask_mscle.lake.values import DataFile
+from dask_mscle.lake.walk import Entry, Walk, children, entry_of
+
+
+@dataclass(frozen=True)
+class Selector:
+    """A file, or a folder and the segments of a glob to match below it."""
+
+    base: Entry
+    pattern: tuple[str, ...] = ()
+
+    @property
+    def folder(self) -> str:
+        if self.base.is_folder:
+            return self.base.path
+        return posixpath.dirname(self.base.path)
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files of a lake.
+
+    Attributes
+    ----------
+    entries
+        Where each file is, by name.
+    selectors, links
+        What would take in a new file, and the symbolic links that were followed.
+    declared, partitions
+        From a table's log: its schema, and each file's partition values by file name.
+    """
+
+    store: Store
+    files: tuple[DataFile, ...]
+    entries: Mapping[str, Entry] = field(repr=False)
+    selectors: tuple[Selector, ...] = field(default=(), repr=False)
+    links: tuple[Entry, ...] = ()
+    declared: pa.Schema | None = None
+    partitions: Mapping[str, Mapping[str, Any]] | None = None
+
+    def would_read(self, url: str) -> bool:
+        inputs = {entry.real for entry in self.entries.values()}
+        for path in self._spellings(url):
+            if path in inputs:
+                return True
+            for selector in self.selectors:
+                prefix = selector.base.path.rstrip("/") + "/"
+                if selector.base.is_folder and path.startswith(prefix):
+                    parts = path[len(prefix) :].split("/")
+                    if names.selects(selector.pattern, parts) and not names.is_not_data(parts[-1]):
+                        return True
+        return False
+
+    def _spellings(self, url: str) -> set[str]:
+        """Return the paths under which this lake could meet a file written at `url`."""
+        protocol = url.partition("://")[0] if "://" in url else "file"
+        if protocol not in self.store.protocols:
+            return set()
+        if not self.store.is_local:
+            return {self.store.fs._strip_protocol(url)}
+        folder, name = os.path.split(os.path.expanduser(url))
+        path = filesystem(url)[1]
+        if "://" in url:
+            folder, name = os.path.split(path)
+        # A writer may follow a link at the path, or replace it.
+        reals = {os.path.realpath(path), os.path.join(os.path.realpath(folder), name)}
+        spellings = {path, *reals}
+        for door in (*(selector.base for selector in self.selectors), *self.links):
+            inside = [real for real in reals if real.startswith(door.real + os.sep)]
+            spellings.update(door.path + real[len(door.real) :] for real in inside)
+        return spellings
+
+
+def resolve(
+    urls: Sequence[str], storage_options: Mapping[str, Any] | None
+) -> tuple[Store, list[Selector]]:
+    """Find the filesystem of the sources, and what each of them is."""
+    opened = [filesystem(url, storage_options) for url in urls]
+    store = Store(opened[0][0])
+    for fs, path in opened:
+        if type(fs) is not type(store.fs) or fs.storage_options != store.fs.storage_options:
+            raise UsageError(
+                f"All sources must be on one filesystem; got {store.show(opened[0][1])} and "
+                f"{Store(fs).show(path)}."
+            )
+    paths = dict.fromkeys(path.rstrip("/") or "/" for _, path in opened)
+    return store, store.map(lambda path: _selector(store, path), list(paths))
+
+
+def _find(store: Store, path: str) -> Entry | None:
+    try:
+        return entry_of(store, path, store.info(path))
+    except FileNotFoundError:
+        return None
+
+
+def _selector(store: Store, path: str) -> Selector:
+    # The literal reading comes first, for names such as "run[1]".
+    if (store.is_web or "*" not in path) and (entry := _find(store, path)):
+        if not entry.is_folder and not entry.size and not store.is_local and not store.is_web:
+            with suppress(FileNotFoundError):
+                if children(store, entry):  # An empty object that marks a folder.
+                    return Selector(Entry(path, path, is_folder=True))
+        return Selector(entry)
+    parts = path.split("/")
+    for depth, part in enumerate(parts):
+        if store.is_web or not names.has_wildcard(part):
+            continue
+        if "*" not in part and _find(store, "/".join(parts[: depth + 1])):
+            continue
+        path = "/".join(parts[:depth]) or store.fs.root_marker
+        if entry := _find(store, path):
+            return Selector(Entry(path, entry.real, is_folder=True), tuple(parts[depth:]))
+        break
+    raise DataError(f"{store.show(path)} does not exist.{_nearest(store, path)}")
+
+
+def _nearest(store: Store, path: str) -> str:
+    """Suggest a name for the first segment of `path` that does not exist."""
+    folder, name = posixpath.split(path)
+    with suppress(RunError, FileNotFoundError):
+        while folder and name and not store.is_web:
+            if entry := _find(store, folder):
+                nearby = [posixpath.basename(child.path) for child in children(store, entry)]
+                return did_you_mean(name, nearby)
+            folder, name = posixpath.split(folder)
+    return ""
+
+
+def list_files(store: Store, selectors: Sequence[Selector], *, is_list: bool) -> Listing:
+    """List plain Parquet files."""
+    if len(selectors) > 1:
+        selectors = [selector for selector in selectors if not _is_clutter(selector)] or selectors
+    refuse_enclosing_tables(store, {selector.folder for selector in selectors})
+    walk = Walk(store)
+    found: list[Entry] = []
+    for selector in selectors:
+        if selector.base.is_folder:
+            entries = walk.files(selector.base, selector.pattern)
+            found += (e for e in entries if not names.is_not_data(posixpath.basename(e.path)))
+        else:
+            found.append(selector.base)
+    if not found:
+        shown = listing(store.show(posixpath.join(s.base.path, *s.pattern)) for s in selectors)
+        raise DataError(
+            f"There are no Parquet files at {shown}. Names that begin with '.' or '_' are "
+            "passed over."
+        )
+    if store.is_local:
+        doors = (*walk.links, *(selector.base for selector in selectors))
+        refuse_enclosing_tables(
+            store, {door.real if door.is_folder else os.path.dirname(door.real) for door in doors}
+        )
+    named = _name(store, _root(store, selectors, is_list), found)
+    return Listing(store, describe(store, named), named, tuple(selectors), tuple(walk.links))
+
+
+def describe(store: Store, entries: Mapping[str, Entry]) -> tuple[DataFile, ...]:
+    return tuple(
+        DataFile(name, entry.size, entry.stamp, store.show(entry.path))
+        for name, entry in sorted(entries.items())
+    )
+
+
+def _is_clutter(selector: Selector) -> bool:
+    """Recognise what a shell adds to the list when it expands ``lake/*``."""
+    name = posixpath.basename(selector.base.path)
+    if selector.base.is_folder:
+        return name == "_temporary" and not selector.pattern
+    hidden = names.is_hidden(name, folder=False) and not names.has_parquet_suffix(name)
+    return hidden or names.is_not_data(name)
+
+
+def _root(store: Store, selectors: Sequence[Selector], is_list: bool) -> str:
+    folders = [
+        posixpath.dirname(selector.base.path.partition("?")[0]) if store.is_web else selector.folder
+        for selector in selectors
+    ]
+    levels = zip(*(folder.split("/") for folder in folders), strict=False)
+    parts = [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
+    # Listing some partitions of a lake must not lose their keys.
+    while is_list and parts and "=" in parts[-1]:
+        parts.pop()
+    return "/".join(parts)
+
+
+def _name(store: Store, root: str, found: list[Entry]) -> dict[str, Entry]:
+    real_root = os.path.realpath(root) if store.is_local else root
+
+    def is_alias(entry: Entry) -> bool:
+        return entry.real != real_root + entry.path[len(root) :]
+
+    named: dict[str, Entry] = {}
+    seen = set()
+    # A file that is reached twice keeps its own name, not that of a link to it.
+    for entry in sorted(found, key=lambda entry: (is_alias(entry), entry.path)):
+        if entry.real in seen:
+            continue
+        seen.add(entry.real)
+        path = entry.path.partition("?")[0] if store.is_web else entry.path
+        name = path[len(root) :].lstrip("/")
+        shown = store.show(entry.path)
+        names.refuse_other_format(name, shown)
+        if entry.size < 0:
+            raise DataError(f"{shown} is a broken link, or cannot be reached. Mend or remove it.")
+        if name in named:
+            raise DataError(f"Two sources have the one name {shown}. Give each file once.")
+        named[name] = entry
+    return named

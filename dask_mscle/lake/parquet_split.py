@@ -1,0 +1,178 @@
+"""Read the pieces of one task, and tell damage from failures of the storage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from itertools import groupby
+from typing import Any
+
+import pyarrow as pa
+
+from dask_mscle.errors import DataError
+from dask_mscle.lake.conform import Conformer, coalesce
+from dask_mscle.lake.decode import decode
+from dask_mscle.lake.fetch import THREADS, Fetcher, RemoteFile
+from dask_mscle.lake.footers import DECODE_ERRORS
+from dask_mscle.lake.interface import Split
+from dask_mscle.lake.recipe import Contents, Recipe
+from dask_mscle.lake.storage import Store
+from dask_mscle.lake.values import Batch, DataFile, Piece, changed, damaged
+
+Job = tuple[Recipe, list[Piece]]
+RunReader = Callable[[list[Piece], int | None], Iterator[pa.RecordBatch]]
+
+
+class ParquetSplit(Split):
+    """Row groups of Parquet files."""
+
+    def __init__(
+        self,
+        pieces: tuple[Piece, ...],
+        schema: pa.Schema,
+        store: Store,
+        recipes: Mapping[str, Recipe],
+    ) -> None:
+        super().__init__(pieces, schema)
+        self._store = store
+        self._recipes = recipes
+        self._text = [field.name for field in schema if pa.types.is_string(field.type)]
+
+    def _read(self, batch_rows: int, head: int | None, partition: Any) -> Iterator[Batch]:
+        jobs = [
+            (self._recipes[name], list(pieces))
+            for name, pieces in groupby(self.pieces, key=lambda piece: piece.file.name)
+        ]
+        read = self._read_local if self._store.is_local else self._read_remote
+        return read(jobs, batch_rows, head)
+
+    def _read_local(self, jobs: list[Job], batch_rows: int, head: int | None) -> Iterator[Batch]:
+        names = self.schema.names
+        for recipe, pieces in jobs:
+            self._store.check_unchanged(recipe.file, recipe.path)
+            read_run = self._local_reader(recipe, recipe.contents(self._store, names), batch_rows)
+            yield from self._read_file(recipe, pieces, batch_rows, head, read_run)
+            self._store.check_unchanged(recipe.file, recipe.path)
+
+    def _local_reader(self, recipe: Recipe, contents: Contents, batch_rows: int) -> RunReader:
+        def read_run(run: list[Piece], head: int | None) -> Iterator[pa.RecordBatch]:
+            delivered = failures = 0
+            while True:
+                position = 0
+                try:
+                    with pa.OSFile(recipe.path) as source:
+                        for batch in decode([source], contents, self._text, run, batch_rows, head):
+                            position += batch.num_rows
+                            # A retry cuts the same batches, and drops those already delivered.
+                            if position > delivered:
+                                delivered = position
+                                yield batch
+                            del batch
+                    return
+                except FileNotFoundError:
+                    raise changed(recipe.file) from None
+                except OSError as error:
+                    if error.errno is None:
+                        raise
+                    self._store.back_off(recipe.path, error, failures)
+                    failures += 1
+
+        return read_run
+
+    def _read_remote(self, jobs: list[Job], batch_rows: int, head: int | None) -> Iterator[Batch]:
+        whole = [
+            (recipe, [piece for piece in pieces if _cut(piece, head) is None])
+            for recipe, pieces in jobs
+        ]
+        with closing(Fetcher(self._store, whole, self.schema.names, batch_rows)) as fetcher:
+            checks = []
+            try:
+                for job, (recipe, pieces) in enumerate(jobs):
+                    read_run = self._remote_reader(fetcher, job, recipe, batch_rows)
+                    yield from self._read_file(recipe, pieces, batch_rows, head, read_run)
+                    check = self._store.check_unchanged
+                    checks.append(fetcher.pool.submit(check, recipe.file, recipe.path))
+            except DataError:
+                # The caller may skip a damaged file, and keep the rows of those before it.
+                for done in checks:
+                    done.result()
+                raise
+            for done in checks:
+                done.result()
+
+    def _remote_reader(
+        self, fetcher: Fetcher, job: int, recipe: Recipe, batch_rows: int
+    ) -> RunReader:
+        contents, blocks = fetcher.open(job)
+        prefetched = RemoteFile(fetcher, recipe, blocks)
+
+        def read_run(run: list[Piece], head: int | None) -> Iterator[pa.RecordBatch]:
+            # Where a head ends is known only from its pages, so it cannot be fetched ahead.
+            # Reading its columns side by side hides the latency instead.
+            shares = min(THREADS, len(contents.leaves)) if head else 0
+            files = [RemoteFile(fetcher, recipe) for _ in range(shares)] or [prefetched]
+            sources = [pa.PythonFile(file, mode="r") for file in files]
+            pool = fetcher.pool if shares > 1 else None
+            try:
+                yield from decode(sources, contents, self._text, run, batch_rows, head, pool)
+            except Exception:
+                for file in files:
+                    if file.failure is not None:
+                        raise file.failure from None
+                raise
+
+        return read_run
+
+    def _read_file(
+        self,
+        recipe: Recipe,
+        pieces: Sequence[Piece],
+        batch_rows: int,
+        head: int | None,
+        read_run: RunReader,
+    ) -> Iterator[Batch]:
+        conform = Conformer(self.schema, recipe.constants, recipe.file.path)
+        try:
+            for run in _runs(pieces, batch_rows, head):
+                position = run[0].first_row
+                batches = map(conform, read_run(run, _cut(run[0], head)))
+                for data in coalesce(batches, batch_rows):
+                    yield Batch(data, recipe.file, position)
+                    position += data.num_rows
+                    del data
+        except MemoryError:
+            raise
+        except (DataError, *DECODE_ERRORS) as error:
+            # A file that is being rewritten looks damaged, and must not be skipped as such.
+            self._store.check_unchanged(recipe.file, recipe.path)
+            raise _explain(recipe.file, error) from None
+
+
+def _explain(file: DataFile, error: BaseException) -> DataError:
+    if isinstance(error, DataError):
+        return error
+    if isinstance(error, pa.ArrowNotImplementedError | pa.ArrowCapacityError):
+        return DataError(f"This pyarrow cannot read {file.path}: {error}")
+    return damaged(file, error)
+
+
+def _cut(piece: Piece, head: int | None) -> int | None:
+    """Return `head`, or None where it takes in the whole piece."""
+    return head if head is not None and head < (piece.rows or 0) else None
+
+
+def _runs(pieces: Sequence[Piece], batch_rows: int, head: int | None) -> Iterator[list[Piece]]:
+    """Join adjacent row groups that are too small to fill a batch."""
+
+    def is_small(piece: Piece) -> bool:
+        return (piece.rows or 0) < batch_rows and _cut(piece, head) is None
+
+    run = [pieces[0]]
+    for piece in pieces[1:]:
+        last = run[-1]
+        adjacent = piece.first_row == last.first_row + (last.rows or 0)
+        if not (adjacent and is_small(last) and is_small(piece)):
+            yield run
+            run = []
+        run.append(piece)
+    yield run

@@ -1,0 +1,72 @@
+"""Tell what kind of source was given."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from dask_mscle.errors import UsageError, listing
+from dask_mscle.lake.delta import list_delta
+from dask_mscle.lake.interface import Lake
+from dask_mscle.lake.listing import list_files, resolve
+from dask_mscle.lake.memory import DaskLake, TableLake
+from dask_mscle.lake.parquet_lake import ParquetLake
+from dask_mscle.lake.table_formats import DELTA_LOG, marks_table
+
+
+def open_lake(
+    source: Any, *, storage_options: Mapping[str, Any] | None = None, skip_damaged: bool = False
+) -> Lake:
+    """List a source, without reading any of its files.
+
+    Parameters
+    ----------
+    source
+        A file, folder, glob or fsspec URL, or a list of them; the folder of a Delta table; a
+        pandas or Dask DataFrame; an Arrow table or record batch.
+    storage_options
+        Passed to the fsspec filesystem.
+    skip_damaged
+        Leave files with a damaged footer out of a plan, instead of raising DamagedFileError.
+    """
+    if isinstance(source, pa.RecordBatch):
+        source = pa.Table.from_batches([source])
+    if isinstance(source, pa.Table) or _is_frame(source, "pandas"):
+        return TableLake(source)
+    if _is_frame(source, "dask.dataframe"):
+        return DaskLake(source)
+
+    store, selectors = resolve(_urls(source), storage_options)
+    location = listing(store.show("/".join([s.base.path, *s.pattern])) for s in selectors)
+    first = selectors[0]
+    is_one_folder = len(selectors) == 1 and first.base.is_folder and not first.pattern
+    if is_one_folder and marks_table(store, first.folder, DELTA_LOG):
+        return ParquetLake(list_delta(store, first.folder), location, skip_damaged)
+    listed = list_files(store, selectors, is_list=isinstance(source, list | tuple))
+    return ParquetLake(listed, location, skip_damaged)
+
+
+def _is_frame(source: Any, module: str) -> bool:
+    # Whoever has a DataFrame has imported its module, so there is no need to import it here.
+    return isinstance(source, getattr(sys.modules.get(module), "DataFrame", ()))
+
+
+def _urls(source: Any) -> list[str]:
+    items = source if isinstance(source, list | tuple) else [source]
+    urls = []
+    for item in items:
+        if not isinstance(item, str | os.PathLike):
+            raise UsageError(
+                "The source must be a path, glob or URL, a list of them, a pandas or Dask "
+                f"DataFrame, or an Arrow table; got {type(item).__module__}."
+                f"{type(item).__name__}."
+            )
+        urls.append(os.fsdecode(item))
+    # An unset shell variable must not come to mean the working directory.
+    if not urls or not all(urls):
+        raise UsageError("The source is empty. Give a file, folder, glob or URL.")
+    return urls

@@ -1,0 +1,115 @@
+"""The small values that the lake hands to other layers. None of them holds a secret."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from dask_mscle.errors import DataError
+
+
+@dataclass(frozen=True, slots=True)
+class DataFile:
+    """One Parquet file, or what stands for one in an in-memory source.
+
+    Attributes
+    ----------
+    name
+        The path relative to the lake's root. Unique, and the same wherever the lake is copied.
+    size
+        Bytes. For in-memory data an estimate, or 0 where nothing is known.
+    stamp
+        Changes whenever the file is rewritten. Constant for in-memory data.
+    path
+        The full location, for messages.
+    """
+
+    name: str
+    size: int
+    stamp: str
+    path: str
+
+
+@dataclass(frozen=True, slots=True)
+class Range:
+    """Bounds on the values of one column in one piece; None where unknown.
+
+    The bounds hold for every value but null and NaN, and need not be attained. Parquet does not
+    count NaN, so `nulls` of a stored float column is known only where every row is null.
+    """
+
+    low: Any
+    high: Any
+    nulls: int | None
+
+
+UNKNOWN_RANGE = Range(None, None, None)
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """One row group: the smallest part of a lake that can be read or left out.
+
+    Attributes
+    ----------
+    rows
+        None for a Dask partition, whose length is not known before it is computed.
+    bytes
+        The compressed size of the selected columns.
+    group
+        The number of the row group in its file.
+    opening_bytes
+        What reading even one row may cost: each column's dictionary and first page.
+    """
+
+    file: DataFile
+    first_row: int
+    rows: int | None
+    bytes: int
+    ranges: Mapping[str, Range] = field(default_factory=dict, compare=False)
+    group: int = 0
+    opening_bytes: int = 0
+
+    def head_bytes(self, rows: int) -> int:
+        """Estimate, on the high side, the bytes fetched to read only the first `rows` rows."""
+        if not self.rows:
+            return self.bytes
+        return min(self.bytes, self.opening_bytes + -(-self.bytes * rows // self.rows))
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Consecutive rows of one file, the first of them at position `first_row` in it."""
+
+    data: pa.RecordBatch
+    file: DataFile
+    first_row: int
+
+
+class DamagedFileError(DataError):
+    """A file is truncated or corrupt. `name` is its `DataFile.name`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
+def damaged(file: DataFile, reason: object) -> DamagedFileError:
+    """Build the error for a damaged file. `reason` may quote the file's own bytes."""
+    printable = "".join(c if c.isprintable() else " " for c in str(reason)[:200])
+    return DamagedFileError(
+        f"{file.path} is damaged ({' '.join(printable.split()).rstrip('.')}). Repair or remove "
+        "it, or leave out such files with skip_damaged=True (--skip-damaged).",
+        file.name,
+    )
+
+
+def changed(file: DataFile) -> DataError:
+    """Build the error for a file that is no longer the one that was listed."""
+    return DataError(
+        f"{file.path} was changed or removed during the run. Run again once it is not being "
+        "written."
+    )

@@ -1,0 +1,165 @@
+"""Find the files that one path, folder or glob takes in."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dask_mscle.errors import DataError
+from dask_mscle.lake.names import is_hidden, matches, selects
+from dask_mscle.lake.storage import Store, stamp_of
+from dask_mscle.lake.table_formats import MARKERS, refuse_table
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A file or folder. `real` is `path` with symbolic links resolved."""
+
+    path: str
+    real: str
+    is_folder: bool = False
+    size: int = 0
+    stamp: str = ""
+    is_link: bool = False
+
+
+def entry_of(store: Store, path: str, info: Mapping[str, Any]) -> Entry:
+    real = os.path.realpath(path) if store.is_local else path
+    return Entry(path, real, info["type"] == "directory", info.get("size") or 0, stamp_of(info))
+
+
+def children(store: Store, folder: Entry) -> list[Entry]:
+    """List one folder, in order of name."""
+    if store.is_local:
+        entries = store.attempt(folder.path, lambda: list(_local_children(folder)))
+    else:
+        store.fs.invalidate_cache(folder.path)
+        infos = store.attempt(folder.path, lambda: store.fs.ls(folder.path, detail=True))
+        entries = [entry_of(store, info["name"].rstrip("/"), info) for info in infos]
+    return sorted((e for e in entries if e.path != folder.path), key=lambda e: e.path)
+
+
+def _local_children(folder: Entry) -> Iterator[Entry]:
+    with os.scandir(folder.path) as items:
+        for item in items:
+            path = posixpath.join(folder.path, item.name)
+            link = item.is_symlink()
+            real = os.path.realpath(path) if link else os.path.join(folder.real, item.name)
+            try:
+                status = item.stat()
+            except OSError:
+                # A dangling link, or a writer's temporary file: a fault only if it is selected.
+                yield Entry(path, real, size=-1)
+                continue
+            yield Entry(path, real, item.is_dir(), status.st_size, str(status.st_mtime_ns), link)
+
+
+def remote_tree(store: Store, folder: str) -> list[Entry]:
+    """List all the files below `folder`, which an object store does without a call per folder."""
+    store.fs.invalidate_cache()
+    found = store.attempt(folder, lambda: store.fs.find(folder, detail=True, **_strict(store)))
+    parents = {posixpath.dirname(path) for path in found}
+    for parent in list(parents):
+        while len(parent := posixpath.dirname(parent)) > len(folder):
+            parents.add(parent)
+    return [
+        entry_of(store, path, info)
+        for path, info in found.items()
+        # Some tools mark a folder with an empty object of the same name.
+        if info.get("size") or not (path.endswith("/") or path in parents or path == folder)
+    ]
+
+
+def _strict(store: Store) -> dict[str, str]:
+    """fsspec's generic `find` leaves out a folder that it fails to list, unless told not to."""
+    from fsspec import AbstractFileSystem
+    from fsspec.asyn import AsyncFileSystem
+
+    kind = type(store.fs)
+    if isinstance(store.fs, AsyncFileSystem):
+        generic = kind._find is AsyncFileSystem._find
+    else:
+        generic = kind.find is AbstractFileSystem.find
+    return {"on_error": "raise"} if generic else {}
+
+
+class Walk:
+    """A search for files, which refuses any table that it runs into.
+
+    Attributes
+    ----------
+    links
+        The symbolic links that were followed.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.links: list[Entry] = []
+
+    def files(self, folder: Entry, pattern: tuple[str, ...]) -> Iterator[Entry]:
+        """Yield the files below `folder` that the glob segments in `pattern` select."""
+        if not pattern or pattern[0] == "**":
+            start = len(folder.path.rstrip("/")) + 1
+            # A segment such as "_staging" after "**" asks for hidden folders.
+            hidden = any(is_hidden(segment, folder=True) for segment in pattern)
+            for entry in self._tree(folder, hidden, ()):
+                if selects(pattern, entry.path[start:].split("/")):
+                    yield entry
+            return
+        for entry in self._children(folder):
+            if matches(posixpath.basename(entry.path), pattern[0], folder=entry.is_folder):
+                if entry.is_link:
+                    self.links.append(entry)
+                if entry.is_folder:
+                    yield from self.files(entry, pattern[1:])
+                elif len(pattern) == 1:
+                    yield entry
+
+    def _children(self, folder: Entry) -> list[Entry]:
+        try:
+            entries = children(self.store, folder)
+        except FileNotFoundError:
+            raise self._vanished(folder) from None
+        for entry in entries:
+            if entry.is_folder:
+                refuse_table(self.store, folder.path, posixpath.basename(entry.path))
+        return entries
+
+    def _tree(self, folder: Entry, hidden: bool, trail: tuple[str, ...]) -> Iterator[Entry]:
+        if not self.store.is_local:
+            yield from self._remote_tree(folder)
+            return
+        if folder.real in trail:
+            return  # A link back to a folder above.
+        for entry in self._children(folder):
+            if not hidden and is_hidden(posixpath.basename(entry.path), folder=entry.is_folder):
+                continue
+            if entry.is_link:
+                self.links.append(entry)
+            if entry.is_folder:
+                yield from self._tree(entry, hidden, (*trail, folder.real))
+            else:
+                yield entry
+
+    def _remote_tree(self, folder: Entry) -> list[Entry]:
+        try:
+            entries = remote_tree(self.store, folder.path)
+        except FileNotFoundError:
+            raise self._vanished(folder) from None
+        suspects = set()
+        for parent in {posixpath.dirname(entry.path) for entry in entries}:
+            parts = [part for part in parent[len(folder.path) :].split("/") if part]
+            for depth, part in enumerate(parts):
+                if part in MARKERS:
+                    suspects.add((posixpath.join(folder.path, *parts[:depth]), part))
+                if is_hidden(part, folder=True):
+                    break
+        for place in sorted(suspects):
+            refuse_table(self.store, *place)
+        return entries
+
+    def _vanished(self, folder: Entry) -> DataError:
+        return DataError(f"{self.store.show(folder.path)} changed while it was listed. Run again.")
