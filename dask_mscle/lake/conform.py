@@ -108,9 +108,16 @@ def _unwrap(array: pa.Array) -> pa.Array:
     return array
 
 
+def _decode(array: pa.DictionaryArray) -> pa.Array:
+    entries = array.dictionary
+    if types.is_string_view(entries.type) or types.is_binary_view(entries.type):
+        entries = entries.cast(logical(entries.type))  # Arrow cannot take from views.
+    return entries.take(array.indices)
+
+
 def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        array = _decode(array)
     if types.is_integer(array.type) and types.is_floating(kind) and kind.bit_width < 64:
         array = array.cast(pa.float64())
     if types.is_decimal(array.type) and types.is_floating(kind):
@@ -122,14 +129,14 @@ def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
 def _encode(array: pa.Array) -> pa.Array:
     """Return text with a dictionary of bounded size, whose entries are distinct and not null."""
     if types.is_dictionary(array.type):
-        entries = array.dictionary.cast(pa.string())
-        is_small = len(entries) <= max(len(array), _SMALL_DICTIONARY)
-        if is_small and not entries.null_count and len(entries.unique()) == len(entries):
-            if array.type == TEXT:
-                return array
-            indices = array.indices.cast(pa.int32())
-            return pa.DictionaryArray.from_arrays(indices, entries, safe=False)
-        array = entries.take(array.indices)
+        if len(array.dictionary) <= max(len(array), _SMALL_DICTIONARY):
+            entries = array.dictionary.cast(pa.string())
+            if not entries.null_count and len(entries.unique()) == len(entries):
+                if array.type == TEXT:
+                    return array
+                indices = array.indices.cast(pa.int32())
+                return pa.DictionaryArray.from_arrays(indices, entries, safe=False)
+        array = _decode(array)
     return array.cast(pa.string()).dictionary_encode()
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from dask_mscle.lake.arrow_reader import open_reader
 from dask_mscle.lake.conform import blank_batch
-from dask_mscle.lake.footers import HEAD_BUFFER_BYTES, open_reader
+from dask_mscle.lake.footers import HEAD_BUFFER_BYTES
 from dask_mscle.lake.recipe import Contents
 from dask_mscle.lake.values import Piece, damaged
 

@@ -11,15 +11,16 @@ import bisect
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
-from dask_mscle.lake.footers import chunk_span
+from dask_mscle.lake.arrow_reader import chunk_span
 from dask_mscle.lake.recipe import LARGE_FOOTER_BYTES, Contents, Recipe
 from dask_mscle.lake.storage import Store
 from dask_mscle.lake.values import Piece
 
-THREADS = 16
+THREADS = 24
 WINDOW_BYTES = 64 << 20
 LARGEST_BLOCK = 4 << 20
 SMALLEST_SLICE = 256 << 10
@@ -28,11 +29,13 @@ _FILES_AHEAD = 16
 
 @dataclass(eq=False, slots=True)
 class Block:
-    """The bytes of one request."""
+    """The bytes of one request. `following` is the block that is expected to be wanted next."""
 
     recipe: Recipe
     start: int
     end: int
+    following: Block | None = field(default=None, repr=False)
+    is_ahead: bool = False
     served: int = 0
     data: Future[bytes] | None = None
     dropped: bool = False
@@ -49,7 +52,7 @@ def block_spans(
         # The decoder advances through all columns together, so a large row group is fetched in
         # rounds, with a slice of each column in each.
         rounds = min(-(-piece.bytes * 4 // WINDOW_BYTES), -(-(piece.rows or 1) // batch_rows))
-        slices = [s for leaf in leaves for s in _slices(*chunk_span(group.column(leaf)), rounds)]
+        slices = [s for leaf in leaves for s in _slices(group.column(leaf), rounds)]
         for _, start, end in sorted(slices):
             if spans and spans[-1][1] == start and end - spans[-1][0] <= LARGEST_BLOCK:
                 spans[-1] = (spans[-1][0], end)
@@ -58,8 +61,13 @@ def block_spans(
     return spans
 
 
-def _slices(start: int, end: int, rounds: int) -> Iterator[tuple[int, int, int]]:
+def _slices(chunk: Any, rounds: int) -> Iterator[tuple[int, int, int]]:
     """Yield (round, start, end) for the slices of one chunk."""
+    start, end = chunk_span(chunk)
+    if SMALLEST_SLICE < chunk.data_page_offset - start < end - start:
+        # The very first row needs the whole dictionary.
+        yield 0, start, chunk.data_page_offset
+        start = chunk.data_page_offset
     size = end - start
     count = max(min(rounds, size // SMALLEST_SLICE), -(-size // LARGEST_BLOCK))
     for k in range(count):
@@ -91,7 +99,7 @@ class Fetcher:
         self._footers: dict[int, Future[Contents]] = {}
         self._blocks: dict[int, list[Block]] = {}
         self._queue: deque[Block] = deque()
-        self._held = 0
+        self._ahead = 0
 
     def close(self) -> None:
         self.pool.shutdown(cancel_futures=True)
@@ -118,11 +126,13 @@ class Fetcher:
         recipe, pieces = self._jobs[job]
         spans = block_spans(self._footers[job].result(), pieces, self._batch_rows)
         self._blocks[job] = [Block(recipe, start, end) for start, end in spans]
+        for block, following in pairwise(self._blocks[job]):
+            block.following = following
         self._queue.extend(self._blocks[job])
 
     def top_up(self) -> None:
         """Request blocks until the window is full."""
-        while self._held < WINDOW_BYTES:
+        while self._ahead < WINDOW_BYTES:
             if self._queue:
                 self.request(self._queue.popleft())
                 continue
@@ -139,12 +149,33 @@ class Fetcher:
             block.data = self.pool.submit(
                 self.store.read, recipe.file, recipe.path, block.start, block.end
             )
-            self._held += block.end - block.start
+            block.is_ahead = True
+            self._ahead += block.end - block.start
+
+    def claim(self, block: Block) -> None:
+        """Note that the decoder has reached `block`.
+
+        It leaves the window, since a wide file has more blocks in use, one for each column, than
+        a window holds. Pages need not divide a chunk as the rounds do, so the decoder may also
+        have jumped the queue; it will then do the same in the next columns.
+        """
+        self.request(block)
+        self._leave_window(block)
+        following = block.following
+        for _ in range(THREADS):
+            if following is None or self._ahead >= 2 * WINDOW_BYTES:
+                break
+            self.request(following)
+            following = following.following
 
     def drop(self, block: Block) -> None:
-        if block.data is not None:
-            self._held -= block.end - block.start
+        self._leave_window(block)
         block.data, block.dropped = None, True
+
+    def _leave_window(self, block: Block) -> None:
+        if block.is_ahead:
+            block.is_ahead = False
+            self._ahead -= block.end - block.start
 
 
 class RemoteFile:
@@ -191,7 +222,8 @@ class RemoteFile:
         last = bisect.bisect_left(self._ends, end)
         blocks = [b for b in self._blocks[first : last + 1] if b.start < end and not b.dropped]
         for block in blocks:
-            self._fetcher.request(block)
+            if not block.served:
+                self._fetcher.claim(block)
         for block in blocks:
             if start < block.start:
                 yield self._fetch(start, block.start)

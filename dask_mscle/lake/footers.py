@@ -10,17 +10,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dask_mscle.errors import DataError
+from dask_mscle.lake.arrow_reader import DECODE_ERRORS, chunk_getter, chunk_span, open_reader
 from dask_mscle.lake.names import other_format
 from dask_mscle.lake.ranges import stored_range
 from dask_mscle.lake.schema import logical, repeated_column
 from dask_mscle.lake.storage import Store
 from dask_mscle.lake.values import DataFile, Range, damaged
 
-# What Arrow raises for bytes that make no sense. An OSError with an errno is not among them.
-DECODE_ERRORS = (pa.ArrowException, OSError, UnicodeDecodeError)
 HEAD_BUFFER_BYTES = 16 << 10
 # Footers do not give page sizes. This is the usual limit, which a writer overshoots a little.
 _PAGE_BYTES = (1 << 20) + (64 << 10)
@@ -75,29 +73,6 @@ class Footer:
     all_null: tuple[str, ...]
 
 
-def open_reader(source: Any, **options: Any) -> Any:
-    """Open Arrow's reader, which takes columns by number: a name with a dot is ambiguous."""
-    reader = pq.ParquetReader()
-    reader.open(
-        source,
-        pre_buffer=False,
-        # In nanoseconds, a date such as 9999-12-31 would silently wrap around.
-        coerce_int96_timestamp_unit="us",
-        page_checksum_verification=True,
-        arrow_extensions_enabled=False,
-        **options,
-    )
-    return reader
-
-
-def chunk_span(chunk: Any) -> tuple[int, int]:
-    """Return where a column chunk starts and ends in its file."""
-    start = chunk.data_page_offset
-    if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
-        start = chunk.dictionary_page_offset
-    return start, start + chunk.total_compressed_size
-
-
 class FooterReader:
     """Summarises footers for the selected `columns`, with ranges for those in `statistics`."""
 
@@ -148,7 +123,9 @@ class FooterReader:
         ranged = [name for name in (*self._statistics, *keys) if name in layout.types]
         # DuckDB puts up to 100 MB in a page.
         page = file.size if (metadata.created_by or "").startswith("DuckDB") else _PAGE_BYTES
-        all_null = {name for name in stored if not pa.types.is_nested(layout.types[name])}
+        flat = {name for name in stored if not pa.types.is_nested(layout.types[name])}
+        all_null = set(flat)
+        chunks_of = chunk_getter(metadata, file.size, [leaf for _, leaf in leaves])
         groups = []
         first_row = 0
         for number in range(metadata.num_row_groups):
@@ -158,27 +135,31 @@ class FooterReader:
                 raise damaged(file, f"its footer misdescribes row group {number}")
             if not rows:
                 continue
+            chunks = chunks_of(number)
             size = opening = 0
             for name, leaf in leaves:
-                chunk = group.column(leaf)
+                chunk = chunks[leaf]
                 start, end = chunk_span(chunk)
                 if chunk.file_path:
                     raise DataError(f"{file.path} only describes other files. Give their folder.")
                 if not 0 <= start <= end <= file.size - len(raw):
                     raise damaged(file, f"its footer places column {name!r} outside the file")
+                # Arrow stops at the row group's count, and would drop the values beyond it.
+                if name in flat and chunk.num_values != rows:
+                    raise damaged(file, f"its footer gives both {rows} and {chunk.num_values} rows")
                 size += end - start
                 opening += min(end, chunk.data_page_offset + page + HEAD_BUFFER_BYTES) - start
                 if name in all_null and not _is_all_null(chunk, rows, end - start):
                     all_null.remove(name)
             ranges = {
-                name: stored_range(group.column(layout.leaves[name][0]), layout.types[name], rows)
+                name: stored_range(chunks[layout.leaves[name][0]], layout.types[name], rows)
                 for name in ranged
             }
             groups.append(RowGroup(number, first_row, rows, size, opening, ranges))
             first_row += rows
         if first_row != metadata.num_rows:
             raise damaged(file, f"its footer gives both {metadata.num_rows} and {first_row} rows")
-        return Footer(len(raw), zlib.crc32(raw), layout, tuple(groups), tuple(all_null))
+        return Footer(len(raw), zlib.crc32(raw), layout, tuple(groups), tuple(sorted(all_null)))
 
     def _layout(self, reader: Any) -> Layout:
         schema = reader.schema_arrow

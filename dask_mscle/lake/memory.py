@@ -122,12 +122,19 @@ class TableSplit(Split):
 def _serialise(table: pa.Table) -> pa.Buffer:
     for index, field in enumerate(table.schema):
         # These layouts share their text with the whole column, even in Arrow's own format.
-        if pa.types.is_string_view(field.type) or pa.types.is_binary_view(field.type):
+        is_view = pa.types.is_string_view(field.type) or pa.types.is_binary_view(field.type)
+        if is_view or _has_surplus_entries(table[index]):
             table = table.set_column(index, field.name, table[index].cast(logical(field.type)))
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue()
+
+
+def _has_surplus_entries(column: pa.ChunkedArray) -> bool:
+    if not pa.types.is_dictionary(column.type) or pa.types.is_string_view(column.type.value_type):
+        return False
+    return any(len(chunk.dictionary) > len(chunk) for chunk in column.chunks)
 
 
 def _table_batches(

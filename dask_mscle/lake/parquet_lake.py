@@ -186,7 +186,7 @@ class ParquetLake(Lake):
 
     def _recipe(self, file: DataFile, footer: Footer, types: Mapping[str, pa.DataType]) -> Recipe:
         written = self._keys.written[file.name]
-        constants = {}
+        constants: dict[str, Any] = {}
         for name, kind in types.items():
             is_stored = name in footer.layout.types
             if name not in written:

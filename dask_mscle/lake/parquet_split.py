@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 
 from dask_mscle.errors import DataError
+from dask_mscle.lake.arrow_reader import DECODE_ERRORS
 from dask_mscle.lake.conform import Conformer, coalesce
 from dask_mscle.lake.decode import decode
 from dask_mscle.lake.fetch import THREADS, Fetcher, RemoteFile
-from dask_mscle.lake.footers import DECODE_ERRORS
 from dask_mscle.lake.interface import Split
 from dask_mscle.lake.recipe import Contents, Recipe
 from dask_mscle.lake.storage import Store

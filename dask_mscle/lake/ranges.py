@@ -49,17 +49,15 @@ def _bounds(statistics: Any, kind: pa.DataType) -> tuple[Any, Any]:
         low, high = statistics.min_raw * scale // 1000, -(-statistics.max_raw * scale // 1000)
         return _EPOCH + timedelta(microseconds=low), _EPOCH + timedelta(microseconds=high)
     if types.is_decimal(kind):
-        return _decimal(statistics.min_raw, kind), _decimal(statistics.max_raw, kind)
+        # Older writers ordered decimals that are stored as bytes wrongly, and Arrow lets it pass.
+        if statistics.physical_type not in ("INT32", "INT64"):
+            return None, None
+        scale = -kind.scale
+        return Decimal(f"{statistics.min_raw}e{scale}"), Decimal(f"{statistics.max_raw}e{scale}")
     if types.is_float16(kind) or meaning(kind) not in ("a number", "text", "a boolean", "a date"):
         return None, None
     low, high = statistics.min, statistics.max
     return (low.decode(), high.decode()) if isinstance(low, bytes) else (low, high)
-
-
-def _decimal(raw: int | bytes, kind: pa.DataType) -> Decimal:
-    unscaled = int.from_bytes(raw, "big", signed=True) if isinstance(raw, bytes) else raw
-    # From text, because arithmetic would round to the context's 28 digits.
-    return Decimal(f"{unscaled}e{-kind.scale}")
 
 
 def widened_range(bounds: Range, stored: pa.DataType, unified: pa.DataType) -> Range:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from dask_mscle.lake.footers import open_reader
+from dask_mscle.lake.arrow_reader import open_reader
 from dask_mscle.lake.storage import Store
 from dask_mscle.lake.values import DataFile, changed
 

@@ -8,6 +8,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fsspec import AbstractFileSystem
+from fsspec.asyn import AsyncFileSystem
+
 from dask_mscle.errors import DataError
 from dask_mscle.lake.names import is_hidden, matches, selects
 from dask_mscle.lake.storage import Store, stamp_of
@@ -39,6 +42,8 @@ def children(store: Store, folder: Entry) -> list[Entry]:
         store.fs.invalidate_cache(folder.path)
         infos = store.attempt(folder.path, lambda: store.fs.ls(folder.path, detail=True))
         entries = [entry_of(store, info["name"].rstrip("/"), info) for info in infos]
+        folders = {entry.path for entry in entries if entry.is_folder}
+        entries = [entry for entry in entries if not _marks_folder(entry, folders)]
     return sorted((e for e in entries if e.path != folder.path), key=lambda e: e.path)
 
 
@@ -58,32 +63,42 @@ def _local_children(folder: Entry) -> Iterator[Entry]:
 
 
 def remote_tree(store: Store, folder: str) -> list[Entry]:
-    """List all the files below `folder`, which an object store does without a call per folder."""
+    """List all the files below `folder`."""
+    if not _lists_by_prefix(store):
+        return _tree_by_levels(store, folder)
     store.fs.invalidate_cache()
-    found = store.attempt(folder, lambda: store.fs.find(folder, detail=True, **_strict(store)))
-    parents = {posixpath.dirname(path) for path in found}
+    found = store.attempt(folder, lambda: store.fs.find(folder, detail=True))
+    parents = {folder, *map(posixpath.dirname, found)}
     for parent in list(parents):
         while len(parent := posixpath.dirname(parent)) > len(folder):
             parents.add(parent)
-    return [
-        entry_of(store, path, info)
-        for path, info in found.items()
-        # Some tools mark a folder with an empty object of the same name.
-        if info.get("size") or not (path.endswith("/") or path in parents or path == folder)
-    ]
+    entries = (entry_of(store, path, info) for path, info in found.items())
+    return [entry for entry in entries if not _marks_folder(entry, parents)]
 
 
-def _strict(store: Store) -> dict[str, str]:
-    """fsspec's generic `find` leaves out a folder that it fails to list, unless told not to."""
-    from fsspec import AbstractFileSystem
-    from fsspec.asyn import AsyncFileSystem
+def _marks_folder(entry: Entry, folders: set[str]) -> bool:
+    """Recognise the empty object with which some tools mark a folder in an object store."""
+    is_empty_file = not entry.is_folder and not entry.size
+    return is_empty_file and (entry.path.endswith("/") or entry.path in folders)
 
-    kind = type(store.fs)
+
+def _lists_by_prefix(store: Store) -> bool:
+    """Tell whether the filesystem has its own `find`, as object stores do."""
     if isinstance(store.fs, AsyncFileSystem):
-        generic = kind._find is AsyncFileSystem._find
-    else:
-        generic = kind.find is AbstractFileSystem.find
-    return {"on_error": "raise"} if generic else {}
+        return type(store.fs)._find is not AsyncFileSystem._find
+    return type(store.fs).find is not AbstractFileSystem.find
+
+
+def _tree_by_levels(store: Store, folder: str) -> list[Entry]:
+    # fsspec's generic `find` silently leaves out a subfolder that it fails to list.
+    files: list[Entry] = []
+    level = [Entry(folder, folder, is_folder=True)]
+    while level:
+        listed = store.map(lambda parent: children(store, parent), level)
+        entries = [entry for siblings in listed for entry in siblings]
+        files += (entry for entry in entries if not entry.is_folder)
+        level = [entry for entry in entries if entry.is_folder]
+    return files
 
 
 class Walk:

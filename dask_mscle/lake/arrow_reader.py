@@ -1,0 +1,90 @@
+"""Arrow's Parquet reader, with the settings and precautions that every use of it shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+# What Arrow raises for bytes that make no sense. An OSError with an errno is not among them.
+DECODE_ERRORS = (pa.ArrowException, OSError, UnicodeDecodeError)
+
+
+def open_reader(source: Any, **options: Any) -> Any:
+    """Open Arrow's reader, which takes columns by number: a name with a dot is ambiguous."""
+    reader = pq.ParquetReader()
+    reader.open(
+        source,
+        pre_buffer=False,
+        # In nanoseconds, a date such as 9999-12-31 would silently wrap around.
+        coerce_int96_timestamp_unit="us",
+        page_checksum_verification=True,
+        arrow_extensions_enabled=False,
+        **options,
+    )
+    return reader
+
+
+def chunk_span(chunk: Any) -> tuple[int, int]:
+    """Return where a column chunk starts and ends in its file."""
+    start = chunk.data_page_offset
+    if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
+        start = chunk.dictionary_page_offset
+    return start, start + chunk.total_compressed_size
+
+
+class _FirstRead(Exception):
+    """The reader has accepted the footer, and wants data."""
+
+
+class _HollowFile:
+    """A file that has a size and no content."""
+
+    closed = False
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    def close(self) -> None:
+        pass
+
+    def seek(self, offset: int, whence: int = 0) -> None:
+        pass
+
+    def tell(self) -> int:
+        return self._size
+
+    def read(self, size: int) -> bytes:
+        raise _FirstRead
+
+
+def chunk_getter(
+    metadata: Any, file_size: int, leaves: Sequence[int]
+) -> Callable[[int], dict[int, Any]]:
+    """Return a function that gives a row group's column chunks, by leaf, or raises.
+
+    On some damaged footers pyarrow aborts the process when asked for a chunk or its statistics.
+    Its reader makes most of the same checks and raises instead, so that is started first, and
+    stopped at its first read.
+    """
+    if not leaves:
+        return lambda number: {}
+    hollow = pa.PythonFile(_HollowFile(file_size), mode="r")
+    reader = open_reader(hollow, metadata=metadata, buffer_size=64)
+    # Not `metadata.schema`, a reference cycle that would keep the footer in memory.
+    schema = pq.ParquetSchema(metadata)
+    physical = {leaf: schema.column(leaf).physical_type for leaf in leaves}
+
+    def chunks_of(number: int) -> dict[int, Any]:
+        with suppress(_FirstRead):
+            next(reader.iter_batches(1, [number], column_indices=leaves, use_threads=False), None)
+        group = metadata.row_group(number)
+        chunks = {leaf: group.column(leaf) for leaf in leaves}
+        if any(chunk.physical_type != physical[leaf] for leaf, chunk in chunks.items()):
+            raise pa.ArrowInvalid("its footer gives a column two types")
+        return chunks
+
+    return chunks_of
