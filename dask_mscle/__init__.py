@@ -1,1 +1,50 @@
-"""Regression on Parquet lakes too large for memory."""
+"""Regression on Parquet lakes too large for memory, from one pass and a small subsample."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import DataError, FitError, MscleError, MscleWarning, RunError, UsageError
+
+if TYPE_CHECKING:
+    from .api import fit, subsample
+    from .artifacts.fit import Fit, load_fit
+    from .artifacts.subsample import Subsample, load_subsample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "FitError",
+    "MscleError",
+    "MscleWarning",
+    "RunError",
+    "Subsample",
+    "UsageError",
+    "fit",
+    "load_fit",
+    "load_subsample",
+    "subsample",
+]
+
+# Imported on first use, so that the command's help and usage errors are instant.
+_HOMES = {
+    "fit": ".api",
+    "subsample": ".api",
+    "Fit": ".artifacts.fit",
+    "load_fit": ".artifacts.fit",
+    "Subsample": ".artifacts.subsample",
+    "load_subsample": ".artifacts.subsample",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

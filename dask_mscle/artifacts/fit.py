@@ -1,0 +1,243 @@
+"""The fit: its object and its file."""
+
+from __future__ import annotations
+
+import copy
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from ..errors import UsageError
+from ..formula.values import Level
+from ..options import PredictOptions, validated
+from ..outputs import Location, PathLike
+from ..stats.arrays import Array
+from ..stats.linalg import solver
+from .fitted import Fitted
+from .prediction import predict_frame
+from .records import Record, Recorded, check_format, opening
+from .summary import Summary, summarise
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_RESULTS = ["estimator", "converged", "iterations", "passes", "covariance", "coefficients"]
+_RESULTS += ["dispersion", "excess", "model_check", "comparison"]
+
+
+class Fit(Recorded):
+    """A fitted model, with statsmodels' names. Made by `fit`, `Subsample.fit` or `load_fit`.
+
+    For a multinomial, `params`, `bse`, `tvalues` and `pvalues` have a column for each class but
+    the baseline, and the other tables are indexed by class and term. A coefficient that the
+    subsample cannot determine is NaN, and a warning says why.
+
+    Attributes
+    ----------
+    estimator : str
+        The one that gave these numbers: "ipw" where "refined" had no root.
+    converged : bool
+        Always true: a fit that does not converge raises `FitError`.
+    classes : tuple
+        The response's classes, the baseline first and the event last; else empty.
+    excess : float or None
+        For "refined": the variance that subsampling adds, over the full fit's own.
+    model_check : dict or None
+        For "mscle": its `statistic`, `df` and `p_value`, and the estimator it ran `against`.
+    dispersion, dispersion_se : float or None
+        The Gaussian variance, one over the gamma shape, or the negative binomial's alpha.
+    """
+
+    def __init__(self, fitted: Fitted, results: dict[str, Any], record: Record) -> None:
+        self._fitted, self._results, self._record = fitted, results, record
+        self.formula: str = fitted.encoding.model.formula
+        self.family: str = fitted.family.name
+        self.link: str = fitted.family.link
+        self.classes: tuple[Level, ...] = fitted.classes
+        self.estimator: str = results["estimator"]
+        self.converged: bool = results["converged"]
+        self.excess: float | None = results["excess"]
+        self.model_check: dict[str, Any] | None = results["model_check"]
+        self.dispersion: float | None = (results["dispersion"] or {}).get("estimate")
+        self.dispersion_se: float | None = (results["dispersion"] or {}).get("std_error")
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.formula!r}: {self.family}, {self.estimator}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The coefficients."""
+        return self._by_term(self._values("estimate"))
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """Their standard errors."""
+        return self._by_term(self._values("std_error"))
+
+    @property
+    def tvalues(self) -> pd.Series | pd.DataFrame:
+        """Their z statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Two-sided, from the normal distribution."""
+        return 2 * special.ndtr(-abs(self.tvalues))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower and upper limits, as columns 0 and 1, of 1 - alpha intervals."""
+        import pandas as pd
+
+        estimates, margin = self._values("estimate"), _quantile(alpha) * self._values("std_error")
+        return pd.DataFrame({0: estimates - margin, 1: estimates + margin}, index=self._index())
+
+    def dispersion_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """An interval for the dispersion, symmetric on the log scale; NaN where there is none."""
+        if not self.dispersion or self.dispersion_se is None:
+            return np.nan, np.nan
+        factor = float(np.exp(_quantile(alpha) * self.dispersion_se / self.dispersion))
+        return self.dispersion / factor, self.dispersion * factor
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance."""
+        import pandas as pd
+
+        covariance = self._fitted.reported_covariance(self._fitted.covariance)
+        return pd.DataFrame(covariance, index=self._index(), columns=self._index())
+
+    def exponentiated(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Odds, hazard or rate ratios: the `estimate`, with `lower` and `upper` limits."""
+        table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        table.insert(0, "estimate", self._values("estimate"))
+        with np.errstate(over="ignore"):
+            return np.exp(table)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """For each term, test that all its coefficients are zero: `statistic`, `df`, `pvalue`."""
+        import pandas as pd
+
+        fitted, estimates, tests = self._fitted, self._values("estimate"), {}
+        covariance = fitted.reported_covariance(fitted.covariance)
+        positions = np.arange(fitted.size).reshape(fitted.outputs, -1)
+        for name, span in fitted.reporting.terms.items():
+            tested = positions[:, span].ravel()
+            tested = tested[fitted.estimable[tested]]
+            statistic = np.nan
+            if len(tested):
+                solve = solver(covariance[np.ix_(tested, tested)])
+                statistic = float(estimates[tested] @ solve(estimates[tested]))
+            tests[name] = (statistic, len(tested), special.chdtrc(len(tested), statistic))
+        return pd.DataFrame.from_dict(tests, "index", columns=["statistic", "df", "pvalue"])
+
+    def predict(
+        self,
+        frame: Any,
+        *,
+        scale: str = "mean",
+        interval: float | None = None,
+        unseen: str = "error",
+    ) -> Any:
+        """Predict for the population, with the model's offset and never the sampling one.
+
+        Parameters
+        ----------
+        frame : pandas or Dask DataFrame, Arrow table, or one row as a dict or Series
+            A Dask DataFrame is handled lazily. A row with a missing predictor gives NaN.
+        scale : {"mean", "link"}
+        interval : float, optional
+            A level such as 0.95, for confidence limits of the prediction.
+        unseen : {"error", "missing", "reference"}
+            What to do with a level that has no coefficient.
+
+        Returns
+        -------
+        A Series, or with `interval` the columns `prediction`, `lower` and `upper`. A multinomial
+        gives a column for each class, and with `interval` also `<class>_lower`, `<class>_upper`.
+        """
+        options = validated(
+            PredictOptions, {"scale": scale, "interval": interval, "unseen": unseen}
+        )
+        return predict_frame(self._fitted, frame, options)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit as text, which Jupyter shows as tables."""
+        return summarise(self._overview(), alpha, _quantile(alpha))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of the fit's file."""
+        return {**copy.deepcopy(self._overview()), "working": self._fitted.to_json()}
+
+    def save(self, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write one JSON file, atomically, to a path or URL."""
+        Location(path, storage_options).write(self._json().encode())
+
+    def _overview(self) -> dict[str, Any]:
+        model = self._fitted.encoding.model
+        return {
+            "kind": "fit",
+            "format_version": FORMAT_VERSION,
+            "formula": self.formula,
+            "response": model.response.text,
+            "offset": model.offset and model.offset.text,
+            "filter": model.filter and model.filter.text,
+            "family": self.family,
+            "link": self.link,
+            "classes": list(self.classes),
+            **{key: self._results[key] for key in _RESULTS},
+            **self._record.to_json(),
+        }
+
+    def _json(self) -> str:
+        """Indented for people, but for the working basis, which can run to millions of numbers."""
+        readable = json.dumps(self._overview(), indent=1, allow_nan=False)
+        working = json.dumps(self._fitted.to_json(), allow_nan=False)
+        return f'{readable[:-2]},\n "working": {working}\n}}\n'
+
+    def _values(self, key: str) -> Array:
+        return np.array([entry[key] for entry in self._results["coefficients"]], dtype=float)
+
+    def _index(self) -> pd.Index:
+        import pandas as pd
+
+        entries = self._results["coefficients"]
+        if self.family != "multinomial":
+            return pd.Index([entry["term"] for entry in entries])
+        return pd.MultiIndex.from_tuples(
+            [(entry["class"], entry["term"]) for entry in entries], names=["class", "term"]
+        )
+
+    def _by_term(self, values: Array) -> pd.Series | pd.DataFrame:
+        import pandas as pd
+
+        terms = [entry["term"] for entry in self._results["coefficients"]]
+        if self.family != "multinomial":
+            return pd.Series(values, index=terms)
+        table = values.reshape(self._fitted.outputs, -1).T
+        return pd.DataFrame(table, index=terms[: len(table)], columns=list(self.classes[1:]))
+
+
+def _quantile(alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise UsageError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
+    return float(-special.ndtri(alpha / 2))
+
+
+def load_fit(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> Fit:
+    """Open a fit saved by this or any earlier release. Nothing in the file is run as code."""
+    location = Location(path, storage_options)
+    return parse_fit(location.read_input("fit"), location)
+
+
+def parse_fit(data: bytes, where: object) -> Fit:
+    with opening("fit", where):
+        document = json.loads(data)
+        check_format(document, "fit", FORMAT_VERSION, where)
+        results = {key: document[key] for key in _RESULTS}
+        return Fit(Fitted.from_json(document), results, Record.from_json(document))

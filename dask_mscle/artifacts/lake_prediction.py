@@ -1,0 +1,122 @@
+"""Predictions for a whole lake, written as a folder of Parquet files."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import UsageError, listing
+from ..formula.expression import Expression
+from ..formula.model import select_rows
+from ..lake import Split, open_lake, plain
+from ..options import AccessOptions, PredictOptions
+from ..outputs import Location, parquet_bytes
+from ..progress import progress
+from ..sampling.graph import open_executor
+from ..sampling.planning import batch_rows, task_rows
+from ..sampling.randomness import stable_hash
+from ..sampling.result import FILE, ROW
+from .fitted import Fitted
+from .prediction import column_names, predict_batch
+
+_SUCCESS = "_SUCCESS"
+_PART = re.compile(r"predictions-\d+\.parquet")
+
+
+@dataclass(frozen=True)
+class _Writer:
+    fitted: Fitted
+    options: PredictOptions
+    keep: Sequence[str]
+    filter: Expression | None
+    batch_rows: int
+    drafts: Location
+
+    def __call__(self, split: Split, partition: Any) -> tuple[str, int]:
+        batches = []
+        for batch in split.batches(self.batch_rows, partition=partition):
+            frame = select_rows(batch.data, batch.file.path, (), self.filter)
+            values = predict_batch(self.fitted, frame.data, frame.origin, self.options)
+            rows = np.arange(len(frame)) if frame.rows is None else frame.rows
+            kept = plain(frame.data.select(self.keep)).columns
+            predictions = (pa.array(column, from_pandas=True) for column in values)
+            arrays = [
+                *kept,
+                *predictions,
+                pa.repeat(batch.file.name, len(rows)),
+                rows + batch.first_row,
+            ]
+            batches.append(
+                pa.record_batch(arrays, names=[*self.keep, *_names(self.fitted, self.options)])
+            )
+        first = split.pieces[0]
+        name = f"{stable_hash(first.file.name, first.first_row):x}"
+        (self.drafts / name).write(parquet_bytes(pa.Table.from_batches(batches)))
+        return name, sum(map(len, batches))
+
+
+def _names(fitted: Fitted, options: PredictOptions) -> list[str]:
+    names = column_names(fitted, options)
+    return [*(name if name == "prediction" else f"prediction_{name}" for name in names), FILE, ROW]
+
+
+def predict_lake(
+    fitted: Fitted,
+    source: Any,
+    out: str,
+    options: PredictOptions,
+    access: AccessOptions,
+    *,
+    keep: Sequence[str],
+    filter: str | None,
+    overwrite: bool,
+) -> int:
+    """Return the number of rows written. Earlier predictions stay until all new ones are ready."""
+    lake = open_lake(source, storage_options=access.storage_options)
+    folder = Location(out, access.storage_options)
+    if lake.would_read((folder / "predictions-0.parquet").url):
+        raise UsageError(f"The output {folder} would be read as input next time. Choose another.")
+    present = [name for name in folder.names() if name[0] not in "._"]
+    if others := [name for name in present if not _PART.fullmatch(name)]:
+        raise UsageError(
+            f"The output {folder} holds other files ({listing(others)}). Choose another."
+        )
+    if present and not overwrite:
+        raise UsageError(
+            f"The output {folder} holds predictions. Pass --overwrite to replace them."
+        )
+    if clashes := set(keep) & set(_names(fitted, options)):
+        raise UsageError(f"keep names {listing(sorted(clashes))}, which the output has already.")
+    (folder / _SUCCESS).check_writable()
+
+    condition = None if filter is None else Expression.parse(filter, "filter")
+    columns = [
+        *fitted.encoding.model.predictor_columns,
+        *keep,
+        *(condition.columns if condition else ()),
+    ]
+    plan = lake.plan(list(dict.fromkeys(columns)))
+    drafts = folder / f"_draft-{uuid.uuid4().hex}"
+    keep = list(dict.fromkeys(keep))
+    writer = _Writer(fitted, options, keep, condition, batch_rows(access, len(columns)), drafts)
+    try:
+        with open_executor(access) as executor:
+            splits = plan.splits(plan.pieces, task_rows(access, plan.pieces, executor.threads))
+            with progress("predict", len(splits), access.progress) as advance:
+                written = executor.map(writer, splits, advance)
+        for name in (_SUCCESS, *present):
+            (folder / name).remove()
+        for index, (name, _) in enumerate(written):
+            (drafts / name).move_to(folder / f"predictions-{index:06d}.parquet")
+        (folder / _SUCCESS).write(b"")
+    finally:
+        with contextlib.suppress(OSError):
+            drafts.fs.rm(drafts.path, recursive=True)
+    return sum(rows for _, rows in written)

@@ -1,0 +1,113 @@
+"""What a subsample and a fit both record about the run that made them."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ..errors import DataError, MscleError, MscleWarning, Notice
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    """`read` is the sum of the next three; row groups that a filter rules out count as read."""
+
+    read: int
+    filtered_out: int
+    dropped_missing: int
+    used: int
+    sampled: int
+
+
+@dataclass(frozen=True)
+class Record:
+    rows: RowCounts
+    warnings: tuple[Notice, ...]
+    skipped_files: tuple[str, ...]
+    seconds: dict[str, float]
+    provenance: dict[str, Any]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "rows": asdict(self.rows),
+            "warnings": [asdict(notice) for notice in self.warnings],
+            "skipped_files": list(self.skipped_files),
+            "seconds": {stage: round(taken, 4) for stage, taken in self.seconds.items()},
+            "provenance": self.provenance,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Record:
+        return cls(
+            RowCounts(**stored["rows"]),
+            tuple(Notice(**notice) for notice in stored["warnings"]),
+            tuple(stored["skipped_files"]),
+            stored["seconds"],
+            stored["provenance"],
+        )
+
+
+class Recorded:
+    """The public view of a record."""
+
+    _record: Record
+
+    @property
+    def rows(self) -> RowCounts:
+        """Rows read, filtered out, dropped for a missing value, used and sampled."""
+        return self._record.rows
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """Each has a stable `code` and a `message`."""
+        return self._record.warnings
+
+    @property
+    def skipped_files(self) -> tuple[str, ...]:
+        """Damaged files that `skip_damaged` left out."""
+        return self._record.skipped_files
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """Wall time by stage."""
+        return dict(self._record.seconds)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The package's version, the options, the seed and a fingerprint of the files."""
+        return self._record.provenance
+
+
+def announce(notices: Iterable[Notice]) -> None:
+    """Raise Python warnings that point at the caller of the public function."""
+    for notice in notices:
+        warnings.warn(f"{notice.code}: {notice.message}", MscleWarning, stacklevel=3)
+
+
+def check_format(stored: Any, kind: str, newest: int, where: object) -> None:
+    if not isinstance(stored, dict) or stored.get("kind") != kind:
+        raise DataError(f"{where} is not a {kind} saved by dask-mscle. Check the path.")
+    if stored["format_version"] not in range(1, newest + 1):
+        raise DataError(
+            f"{where} has format version {stored['format_version']}, and this release reads up "
+            f"to {newest}. Upgrade dask-mscle."
+        )
+
+
+@contextlib.contextmanager
+def opening(kind: str, where: object) -> Iterator[None]:
+    """Blame the file for whatever goes wrong while it is parsed."""
+    try:
+        yield
+    except DataError:
+        raise
+    except MscleError as error:
+        raise DataError(f"Cannot open the {kind} {where}: {error}") from None
+    except (ValueError, OSError, LookupError, TypeError, AttributeError) as error:
+        raise DataError(
+            f"{where} is damaged, or is not a {kind} saved by dask-mscle "
+            f"({type(error).__name__}: {str(error)[:100]}). Check the path, or write it again."
+        ) from None

@@ -1,0 +1,138 @@
+"""A fit as text, and the same tables as HTML for notebooks."""
+
+from __future__ import annotations
+
+import html
+import itertools
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Table:
+    heading: list[str]
+    rows: list[list[str]]
+
+
+class Summary(str):
+    """Text that also prints well at a prompt and in Jupyter."""
+
+    facts: list[tuple[str, str]]
+    tables: list[Table]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        def line(cells: Any, first: str, rest: str, align: str = "right") -> str:
+            head, *tail = (html.escape(cell) for cell in cells)
+            others = "".join(f'<{rest} style="text-align:{align}">{c}</{rest}>' for c in tail)
+            return f'<tr><{first} style="text-align:left">{head}</{first}>{others}</tr>'
+
+        parts = [[line(fact, "th", "td", "left") for fact in self.facts]]
+        for table in self.tables:
+            parts.append(
+                [line(table.heading, "th", "th"), *(line(r, "td", "td") for r in table.rows)]
+            )
+        tables = "".join(f"<table>{''.join(part)}</table>" for part in parts)
+        warnings = "".join(f"<p><b>Warning</b> {html.escape(text)}</p>" for text in self.warnings)
+        # The classes keep MathJax away from dollar signs in users' names.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{tables}{warnings}</div>'
+
+
+def summarise(fit: dict[str, Any], alpha: float, quantile: float) -> Summary:
+    """`fit` is the content of a fit's file."""
+    facts, tables = describe(fit), _tables(fit, alpha, quantile)
+    warnings = [f"({notice['code']}) {notice['message']}" for notice in fit["warnings"]]
+    every = [[_printable(cell) for cell in row] for t in tables for row in (t.heading, *t.rows)]
+    widths = [max(map(len, column)) for column in zip(*every, strict=True)]
+    total = max(78, sum(widths) + 2 * len(widths) - 2)
+    widths[0] += total - sum(widths) - 2 * len(widths) + 2
+
+    def line(cells: list[str]) -> str:
+        numbers = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
+        return "  ".join([_printable(cells[0]).ljust(widths[0]), *numbers]).rstrip()
+
+    def wrapped(label: str, text: str) -> list[str]:
+        return textwrap.wrap(
+            _printable(text), total, initial_indent=label.ljust(13), subsequent_indent=" " * 13
+        )
+
+    lines = [*(part for name, text in facts for part in wrapped(f"{name}:", text)), "=" * total]
+    for table in tables:
+        lines += [line(table.heading), "-" * total, *map(line, table.rows), "=" * total]
+    lines += [part for text in warnings for part in wrapped("Warning:", text)]
+    summary = Summary("\n".join(lines))
+    summary.facts, summary.tables, summary.warnings = facts, tables, warnings
+    return summary
+
+
+def describe(fit: dict[str, Any]) -> list[tuple[str, str]]:
+    """What was fitted, to what and how, as labelled sentences."""
+    rows, options, classes = fit["rows"], fit["provenance"]["options"], fit["classes"]
+    family = f"{fit['family']}, {fit['link']} link"
+    if fit["family"] == "binomial":
+        family += f"; the event is {classes[1]!r}, against {classes[0]!r}"
+    elif classes:
+        family += f"; the baseline class is {classes[0]!r}"
+    estimator = fit["estimator"] + (" (biased)" if fit["estimator"] == "naive" else "")
+    estimator += f", {fit['passes']} passes" if fit["passes"] > 1 else ""
+    estimator += (
+        f", {fit['covariance']} covariance; design {options['design']}, seed {options['seed']}"
+    )
+    check, excess = fit["model_check"], fit["excess"]
+    facts = {
+        "Formula": fit["formula"],
+        "Offset": fit["offset"],
+        "Filter": fit["filter"],
+        "Family": family,
+        "Estimator": estimator,
+        "Rows": f"{rows['read']:,} read, {rows['filtered_out']:,} filtered out, "
+        f"{rows['dropped_missing']:,} missing, {rows['used']:,} used, {rows['sampled']:,} sampled",
+        "Model check": check
+        and f"chi-squared {check['statistic']:,.1f} on {check['df']} df against "
+        f"{check['against']}, p = {check['p_value']:.3g}",
+        "Excess": excess is not None and f"{excess:.3g} of the full fit's variance",
+        "Seconds": ", ".join(f"{stage} {taken:.2f}" for stage, taken in fit["seconds"].items()),
+    }
+    return [(name, text) for name, text in facts.items() if text]
+
+
+def number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "nan"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def _tables(fit: dict[str, Any], alpha: float, quantile: float) -> list[Table]:
+    heading = ["estimate", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    tables = []
+    for label, entries in itertools.groupby(fit["coefficients"], key=lambda entry: entry["class"]):
+        title = "" if label is None else f"{fit['response']} = {label}"
+        tables.append(Table([title, *heading], [_row(entry, quantile) for entry in entries]))
+    if dispersion := fit["dispersion"]:
+        value, error = dispersion["estimate"], dispersion["std_error"]
+        factor = math.nan if error is None else math.exp(min(quantile * error / value, 700))
+        limits = (number(value / factor), number(value * factor))
+        tables[-1].rows.append(
+            [f"({dispersion['name']})", number(value), number(error), "", "", *limits]
+        )
+    return tables
+
+
+def _row(entry: dict[str, Any], quantile: float) -> list[str]:
+    value, error = entry["estimate"], entry["std_error"]
+    if value is None or not error:
+        return [entry["term"], number(value), number(error), *["nan"] * 4]
+    z = value / error
+    tests = (f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}")
+    limits = (number(value - quantile * error), number(value + quantile * error))
+    return [entry["term"], number(value), number(error), *tests, *limits]
+
+
+def _printable(text: str) -> str:
+    """Levels come from the data, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

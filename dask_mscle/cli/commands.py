@@ -1,0 +1,252 @@
+"""The commands."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import click
+
+from .. import __version__
+from ..errors import UsageError
+from ..options import (
+    AccessOptions,
+    EstimateOptions,
+    FitOptions,
+    PredictOptions,
+    SampleOptions,
+    validated,
+)
+from ..progress import log
+from .flags import flag, flags, given
+from .jobfile import OUTPUTS, load_job
+from .session import Session, managed
+
+_strict = click.option("--strict", is_flag=True, help="Exit with status 3 if there is a warning.")
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
+_storage = flags(AccessOptions, only=["storage_options"])
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="dask-mscle")
+def cli() -> None:
+    """Fit regressions to Parquet lakes too large for memory, in one pass.
+
+    Exit status: 0 done; 1 the data or the fit failed; 2 wrong usage; 3 a warning under --strict.
+    """
+
+
+def _options(session: Session, group: Any, values: dict[str, Any]) -> Any:
+    if isinstance(values.get("storage_options"), dict):
+        session.hide(values["storage_options"])
+    return validated(group, values if session.wants_bar else {**values, "progress": False})
+
+
+def _source(paths: tuple[str, ...]) -> Any:
+    if not paths:
+        raise UsageError("Name a source: a Parquet file, a folder, a glob or a URL.")
+    return paths[0] if len(paths) == 1 else list(paths)
+
+
+def _show(fit: Any, as_json: bool) -> None:
+    click.echo(fit._json() if as_json else f"{fit.summary()}\n", nl=False)
+
+
+@cli.command()
+@click.argument("source", nargs=-1)
+@flags(FitOptions)
+@click.option("--from-sample", metavar="PATH", help="Fit a saved subsample in place of a source.")
+@click.option("--out", metavar="PATH", help="Write the fit here, as JSON.")
+@_json
+@_strict
+@managed
+def fit(
+    session: Session,
+    source: tuple[str, ...],
+    from_sample: str | None,
+    out: str | None,
+    as_json: bool,
+    strict: bool,
+    **values: Any,
+) -> int:
+    """Subsample SOURCE and fit a model; print the summary."""
+    values = given(values)
+    urls = {"fit": out} if out else {}
+    if from_sample is None:
+        paths, options = _source(source), _options(session, FitOptions, values)
+        from .running import Outputs, run_job
+
+        result = run_job(paths, options, Outputs(urls, options.storage_options))
+    else:
+        estimate = {name: values.pop(name, None) for name in EstimateOptions.model_fields}
+        if settled := [flag(name) for name in values if name not in AccessOptions.model_fields]:
+            raise UsageError(f"{settled[0]} needs the lake, so it does not go with --from-sample.")
+        if source:
+            raise UsageError("Give a source or --from-sample, not both.")
+        outputs = urls, _options(session, AccessOptions, values).storage_options
+        from .running import Outputs, fit_saved
+
+        result = fit_saved(from_sample, validated(EstimateOptions, estimate), Outputs(*outputs))
+    _show(result, as_json)
+    return session.conclude(result.warnings, strict)
+
+
+@cli.command()
+@click.argument("source", nargs=-1)
+@flags(SampleOptions)
+@click.option("--out", metavar="PATH", required=True, help="Write the subsample here, as Parquet.")
+@_strict
+@managed
+def sample(session: Session, source: tuple[str, ...], out: str, strict: bool, **values: Any) -> int:
+    """Subsample SOURCE, for a later fit or another learner."""
+    paths, options = _source(source), _options(session, SampleOptions, given(values))
+    from .running import Outputs, run_job
+
+    result = run_job(paths, options, Outputs({"subsample": out}, options.storage_options))
+    return session.conclude(result.warnings, strict)
+
+
+@cli.command()
+@click.argument("job")
+@click.option("--var", multiple=True, metavar="NAME=VALUE", help="The value of ${NAME} in the job.")
+@click.option("--source", multiple=True, metavar="PATH", help="In place of the job's source.")
+@flags(FitOptions)
+@click.option("--subsample", metavar="PATH", help="In place of the job's subsample output.")
+@click.option("--fit", metavar="PATH", help="In place of the job's fit output.")
+@click.option("--report", metavar="PATH", help="In place of the job's report output.")
+@click.option("--dry-run", is_flag=True, help="Print what would be read, and stop.")
+@_json
+@_strict
+@managed
+def run(
+    session: Session,
+    job: str,
+    var: tuple[str, ...],
+    source: tuple[str, ...],
+    dry_run: bool,
+    as_json: bool,
+    strict: bool,
+    **values: Any,
+) -> int:
+    """Run the TOML file JOB. Flags override its keys."""
+    if bare := [item for item in var if "=" not in item]:
+        raise UsageError(f"Write --var as NAME=VALUE; got {bare[0]!r}.")
+    settings = load_job(job, dict(item.split("=", 1) for item in var))
+    overrides = given(values)
+    if isinstance(settings.get("storage_options"), dict):
+        extra = overrides.get("storage_options", {})
+        overrides["storage_options"] = {**settings["storage_options"], **extra}
+    settings |= overrides
+    paths = settings.pop("path", None)
+    paths = _source(source) if source else paths
+    urls = {kind: settings.pop(kind) for kind in OUTPUTS if kind in settings}
+    if paths is None or not urls:
+        missing = (
+            "path under [source]" if paths is None else "subsample, fit or report under [outputs]"
+        )
+        raise UsageError(f"{job} needs a {missing}.")
+    if not isinstance(job_is_strict := settings.pop("strict", False), bool):
+        raise UsageError(f"In {job}, strict must be true or false, without quotes.")
+    options = _options(session, FitOptions, settings)
+    if set(urls) == {"subsample"}:
+        needed = {name: settings[name] for name in settings if name in SampleOptions.model_fields}
+        options = _options(session, SampleOptions, needed)
+    from . import running
+
+    outputs = running.Outputs(urls, options.storage_options)
+    if dry_run:
+        plan = running.dry_run(paths, options, outputs)
+        lines = (f"{name.replace('_', ' ')}: {count:,}" for name, count in plan.items())
+        click.echo(json.dumps(plan) if as_json else "\n".join(lines))
+        return 0
+    result = running.run_job(paths, options, outputs, inputs=(job,))
+    if isinstance(options, FitOptions):
+        _show(result, as_json)
+    elif as_json:
+        click.echo(json.dumps(result._record.to_json(), indent=1))
+    return session.conclude(result.warnings, strict or job_is_strict)
+
+
+@cli.command()
+@click.argument("fit")
+@click.argument("source", nargs=-1)
+@click.option("--out", metavar="DIR", required=True, help="Write Parquet files to this folder.")
+@click.option("--overwrite", is_flag=True, help="Replace earlier predictions in that folder.")
+@click.option("--keep", multiple=True, metavar="COLUMN", help="A column to carry along.")
+@flags(SampleOptions, only=["filter"])
+@flags(PredictOptions)
+@flags(AccessOptions)
+@managed
+def predict(
+    session: Session,
+    fit: str,
+    source: tuple[str, ...],
+    out: str,
+    overwrite: bool,
+    keep: tuple[str, ...],
+    filter: str | None,
+    **values: Any,
+) -> None:
+    """Predict from the saved FIT for every row of SOURCE."""
+    options = validated(
+        PredictOptions, {name: values.pop(name) for name in PredictOptions.model_fields}
+    )
+    paths, access = _source(source), _options(session, AccessOptions, given(values))
+    from ..artifacts.fit import load_fit
+    from ..artifacts.lake_prediction import predict_lake
+
+    fitted = load_fit(fit, access.storage_options)._fitted
+    rows = predict_lake(
+        fitted, paths, out, options, access, keep=keep, filter=filter, overwrite=overwrite
+    )
+    log.info("wrote %s predictions to %s", f"{rows:,}", out)
+
+
+@cli.command()
+@click.argument("fit")
+@click.option("--out", metavar="PATH", required=True, help="Write the page here.")
+@_storage
+@managed
+def report(session: Session, fit: str, out: str, **values: Any) -> None:
+    """Show the saved FIT as one self-contained HTML page."""
+    storage_options = _options(session, AccessOptions, given(values)).storage_options
+    from ..artifacts.fit import load_fit
+    from .running import Outputs
+
+    loaded, outputs = load_fit(fit, storage_options), Outputs({"report": out}, storage_options)
+    outputs.check(inputs=(fit,))
+    outputs.write_report(loaded)
+
+
+@cli.command()
+@click.argument("folder")
+@click.option("--family", default="binomial", show_default=True, help="The response's family.")
+@flags(SampleOptions, only=["link"])
+@click.option("--rows", type=click.FloatRange(1, 1e15), default=1_000_000, show_default=True)
+@click.option("--columns", type=click.IntRange(1), default=5, show_default=True)
+@click.option("--classes", type=click.IntRange(2), default=3, help="For multinomial. Default: 3.")
+@click.option("--files", type=click.IntRange(1), help="Default: one per million rows.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@_storage
+@managed
+def simulate(
+    session: Session,
+    folder: str,
+    family: str,
+    link: str | None,
+    rows: float,
+    columns: int,
+    classes: int,
+    files: int | None,
+    seed: int,
+    **values: Any,
+) -> None:
+    """Write a lake to FOLDER; print its true coefficients, which _truth.json there also holds."""
+    storage_options = _options(session, AccessOptions, given(values)).storage_options
+    from ..outputs import Location
+    from ..simulation import Simulation
+    from ..stats.families import get_family
+
+    simulation = Simulation(get_family(family, link), columns, classes, seed)
+    simulation.write(Location(folder, storage_options), int(rows), files or int(-(-rows // 1e6)))
+    click.echo(json.dumps(simulation.truth(), indent=1))

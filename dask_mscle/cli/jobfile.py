@@ -1,0 +1,148 @@
+"""Job files: TOML whose keys are the flags' names, in the tables that the options declare."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import UsageError, did_you_mean
+from ..options import FitOptions
+from .flags import details
+
+FORMAT_VERSION = 1
+OUTPUTS = ("subsample", "fit", "report")
+
+_TABLES = {
+    name: details(field)["section"]
+    for name, field in FitOptions.model_fields.items()
+    if details(field)["form"] != "python"
+} | {"path": "source", "strict": "outputs", **dict.fromkeys(OUTPUTS, "outputs")}
+_PATHS = ("path", "state", "pilot", *OUTPUTS)
+_VARIABLE = re.compile(r"\$\$|\$\{(env:)?([^}]*)\}")
+
+
+def load_job(path: str, variables: Mapping[str, str]) -> dict[str, Any]:
+    """The job's settings by name, with variables filled in and paths made absolute."""
+    document = _parse(path)
+    if (version := document.pop("format_version", 1)) not in range(1, FORMAT_VERSION + 1):
+        raise UsageError(f"{path} has format_version {version!r}. Upgrade dask-mscle to run it.")
+    defaults = document.pop("variables", {})
+    if not isinstance(defaults, dict):
+        raise UsageError(f"In {path}, variables must be a table: [variables].")
+    filler = _Filler(path, {**defaults, **variables})
+    settings: dict[str, Any] = {}
+    for table, entries in document.items():
+        if table == "source" and not isinstance(entries, dict):
+            entries = {"path": entries}
+        if table not in _TABLES.values() or not isinstance(entries, dict):
+            hint = _home(table) or did_you_mean(table, {*_TABLES.values(), "variables"})
+            raise UsageError(f"{path} has {table!r}, which is not one of a job's tables.{hint}")
+        for key, value in entries.items():
+            name = key.replace("-", "_")
+            if _TABLES.get(name) != table:
+                hint = _home(name) or did_you_mean(name, _TABLES)
+                raise UsageError(f"{path} has the unknown key {key!r} in [{table}].{hint}")
+            if name in settings:
+                raise UsageError(f"{path} gives {name} twice, with '-' and with '_'. Remove one.")
+            settings[name] = filler.fill(name, value)
+    for name in variables.keys() - filler.used - defaults.keys():
+        raise UsageError(
+            f"{path} does not use the variable {name!r}.{did_you_mean(name, filler.used)}"
+        )
+
+    folder = os.path.dirname(os.path.abspath(path))
+    for name in settings.keys() & _PATHS:
+        if name != "pilot" or isinstance(settings[name], str):
+            settings[name] = _resolved(settings[name], folder, name, path)
+    scheduler = settings.get("scheduler")
+    if isinstance(scheduler, str) and scheduler.endswith(".json"):
+        settings["scheduler"] = os.path.join(folder, scheduler)
+    return settings
+
+
+def _home(name: str) -> str:
+    return f" Put it under [{_TABLES[name]}]." if name in _TABLES else ""
+
+
+def _parse(path: str) -> dict[str, Any]:
+    try:
+        text = _decode(Path(path).read_bytes())
+    except OSError as error:
+        raise UsageError(f"Cannot read the job file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise UsageError(
+            f"Line {line} of {path} is not UTF-8 or UTF-16. Save it as UTF-8."
+        ) from None
+    try:
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if re.search("[\u2018\u2019\u201c\u201d\u00a0]", text):
+            hint = " It has curly quotes or no-break spaces: use plain ones."
+        elif "\\" in text:
+            hint = " Write a Windows path in single quotes, or with forward slashes."
+        raise UsageError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    return data.decode().lstrip("\ufeff")
+
+
+class _Filler:
+    """Replaces ${name} and ${env:NAME} in text. A value is never read as TOML or expanded again."""
+
+    def __init__(self, path: str, variables: Mapping[str, Any]) -> None:
+        self._path, self._variables = path, variables
+        self.used: set[str] = set()
+
+    def fill(self, key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: self.fill(key, item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [self.fill(key, item) for item in value]
+        if isinstance(value, str):
+            return _VARIABLE.sub(lambda found: self._lookup(key, found), value)
+        return value
+
+    def _lookup(self, key: str, found: re.Match[str]) -> str:
+        if found[0] == "$$":
+            return "$"
+        name, values = found[2], os.environ if found[1] else self._variables
+        if name not in values:
+            fix = "Set it in the environment." if found[1] else f"Pass --var {name}=VALUE."
+            raise UsageError(f"{self._path} uses {found[0]} in {key}, which has no value. {fix}")
+        self.used.add(name)
+        value = str(values[name])
+        if key in ("filter", "formula", "offset") and not re.fullmatch(r"[\w .:+/@-]*", value):
+            raise UsageError(
+                f"The value of {found[0]} has quotes or operators, which would change the meaning "
+                f"of the {key}. Pass the whole of it with --{key}."
+            )
+        return value
+
+
+def _resolved(value: Any, folder: str, name: str, path: str) -> Any:
+    if isinstance(value, list) and name == "path":
+        return [_resolved(item, folder, "a path", path) for item in value]
+    if not isinstance(value, str) or not value.strip():
+        raise UsageError(f"In {path}, {name} must be a path or URL in quotes.")
+    if re.search(r"[\x00-\x1f]", value):
+        raise UsageError(
+            f"In {path}, {name} is {value!r}: between double quotes a backslash starts an escape. "
+            "Use single quotes or forward slashes."
+        )
+    if "://" in value:
+        return value
+    return os.path.join(folder, os.path.expanduser(value.replace("\\", "/")))

@@ -1,0 +1,149 @@
+"""Learning an encoding, once, from the pilot's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import DataError, listing
+from ..stats.arrays import Array
+from .encoding import Category, CodedTerm, Encoding, Numeric
+from .functions import State
+from .model import Frame, Model
+from .terms import Factor, Term
+from .values import Level, is_text
+
+MOST_COEFFICIENTS = 5000
+
+
+def is_category(factor: Factor, frame: Frame, states: dict[str, State]) -> bool:
+    if factor.declared_category:
+        return True
+    value = factor.expression.evaluate(frame.data, states)
+    return isinstance(value, pa.Array) and is_text(value.type)
+
+
+def learn_states(model: Model, frame: Frame) -> dict[str, State]:
+    """Means, knots and the like, from rows that stand for the lake with equal weights."""
+    states: dict[str, State] = {}
+    for factor in model.factors:
+        if factor.expression.stateful:
+            factor.expression.evaluate(frame.data, states)
+    return states
+
+
+def learn_encoding(
+    model: Model,
+    frame: Frame,
+    weights: Array,
+    states: dict[str, State],
+    fewest_rows: Callable[[int], float],
+) -> Encoding:
+    """Levels with under `fewest_rows(width)` rows are left out: the pilot cannot speak for them."""
+    shares = weights / weights.sum()
+    codings: list[Numeric | Category] = []
+    found: dict[int, dict[Level, int]] = {}
+    for index, factor in enumerate(model.factors):
+        if is_category(factor, frame, states):
+            found[index] = Category(()).codes(*frame.categories(factor.expression, states)).found()
+            refuse_identifier(factor, len(found[index]))
+            codings.append(Category(order_levels(factor, list(found[index]))))
+        else:
+            codings.append(_numeric(frame.numbers(factor.expression, states), shares))
+    kinds = tuple(isinstance(coding, Category) for coding in codings)
+    encoding = Encoding(model, tuple(codings), _code_terms(model.terms, kinds), states)
+    fewest = fewest_rows(encoding.width)
+    for index, counts in found.items():
+        least = min(fewest, max(counts.values()))
+        common = [
+            level for level in encoding.categories[index].levels if counts.get(level, 0) >= least
+        ]
+        codings[index] = Category(tuple(common))
+
+    # Centring a factor keeps the model the same only if each product with it also occurs without.
+    atoms = set(encoding.atoms)
+    uncentred = {i for a in atoms for i in a if tuple(j for j in a if j != i) not in atoms}
+    for index in uncentred:
+        if isinstance(coding := codings[index], Numeric):
+            size = tuple(np.hypot(coding.center, coding.scale).tolist())
+            codings[index] = Numeric((0.0,) * coding.slots, size, coding.basis)
+    return replace(encoding, codings=tuple(codings))
+
+
+def sort_levels(levels: list[Level]) -> tuple[Level, ...]:
+    return tuple(sorted(levels, key=lambda level: (isinstance(level, str), level)))
+
+
+def order_levels(factor: Factor, found: list[Level]) -> tuple[Level, ...]:
+    if factor.listed_levels is None:
+        return sort_levels(found)
+    if unlisted := [level for level in found if level not in factor.listed_levels]:
+        raise DataError(
+            f"The term {factor.name!r} does not list {listing(map(repr, unlisted))}, which the "
+            "data has. Add them to its levels, or leave those rows out with a filter."
+        )
+    return factor.listed_levels
+
+
+def refuse_identifier(factor: Factor, levels: int) -> None:
+    if levels > MOST_COEFFICIENTS:
+        raise DataError(
+            f"The category {factor.name!r} has over {MOST_COEFFICIENTS:,} levels, the limit on "
+            "coefficients. If it is an identifier, remove it from the formula (after '.', "
+            f"write '- {factor.name}'); the keep option carries it into a subsample."
+        )
+
+
+def check_size(encoding: Encoding, outputs: int) -> None:
+    if (size := encoding.width * outputs) > MOST_COEFFICIENTS:
+        largest = max(encoding.atoms, key=lambda atom: np.prod(encoding.shape(atom), dtype=float))
+        classes = f" over {outputs + 1} classes" if outputs > 1 else ""
+        raise DataError(
+            f"The model has {size:,} coefficients or more{classes}; the limit is "
+            f"{MOST_COEFFICIENTS:,}. Its largest term is {encoding.model.term_name(largest)!r}: "
+            "remove it or group its levels."
+        )
+
+
+def _numeric(values: Array, shares: Array) -> Numeric:
+    columns = np.atleast_2d(values).astype(np.float64, copy=False)
+    # Measured from the first row, so that a constant column is exactly constant.
+    deviations = columns - columns[:, :1]
+    mean = deviations @ shares
+    deviations -= mean[:, None]
+    center = columns[:, 0] + mean
+    spread = np.sqrt(np.square(deviations, out=deviations) @ shares)
+    # What is constant in the pilot may vary in the lake; a small scale favours the rows that do.
+    scale = np.where(spread > 0, spread, 0.05 * np.maximum(np.abs(center), 1))
+    return Numeric(tuple(center.tolist()), tuple(scale.tolist()), values.ndim > 1)
+
+
+@lru_cache(maxsize=32)
+def _code_terms(
+    terms: tuple[Term, ...], categorical: tuple[bool, ...]
+) -> tuple[tuple[CodedTerm, ...], ...]:
+    """Ask formulaic, on two made-up rows, where a category must drop a level for full rank."""
+    if not any(categorical):
+        return tuple((tuple((index, False) for index in term),) for term in terms)
+    import pandas as pd
+    from formulaic import Formula
+
+    text = " + ".join(["0", *(":".join(f"f{index}" for index in term) or "1" for term in terms)])
+    rows = pd.DataFrame(
+        {
+            f"f{i}": pd.Categorical(["a", "b"]) if c else [0.0, 1.0]
+            for i, c in enumerate(categorical)
+        }
+    )
+    matrix = Formula(text, _ordering="none").get_model_matrix(rows, output="numpy")
+    return tuple(
+        tuple(
+            tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
+            for scoped in term.scoped_terms
+        )
+        for term in matrix.model_spec.structure
+    )

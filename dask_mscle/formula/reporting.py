@@ -1,0 +1,117 @@
+"""The columns that users see, named and coded as formulaic does, in terms of the working basis."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..stats.arrays import Array
+from .encoding import Category, CodedTerm, Encoding, Numeric
+from .model import Frame
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """A factor's reported columns are `constant + working columns @ weights`."""
+
+    names: list[str]
+    constant: Array  # (1, reported)
+    weights: Array  # (working, reported)
+    by_level: Array | None = None  # (levels, reported)
+
+
+class Reporting:
+    def __init__(self, encoding: Encoding) -> None:
+        self.encoding = encoding
+        self._columns = {
+            pair: self._factor_columns(*pair)
+            for pair in {pair for term in encoding.coded_terms for part in term for pair in part}
+        }
+        self.names: list[str] = []
+        self.terms: dict[str, slice] = {}
+        for term, parts in zip(encoding.model.terms, encoding.coded_terms, strict=True):
+            start = len(self.names)
+            for part in parts:
+                # The first factor varies fastest.
+                labels = itertools.product(*(self._columns[pair].names for pair in reversed(part)))
+                self.names += [":".join(reversed(label)) or "Intercept" for label in labels]
+            self.terms[encoding.model.term_name(term)] = slice(start, len(self.names))
+
+    @cached_property
+    def to_working(self) -> Array:
+        """The square matrix A with reported columns = working columns @ A."""
+        return np.hstack(
+            [self._expand(part) for term in self.encoding.coded_terms for part in term]
+        )
+
+    @cached_property
+    def from_working(self) -> Array:
+        """Its inverse, which turns working coefficients into reported ones."""
+        return np.linalg.inv(self.to_working)
+
+    def squared_norms(self, frame: Frame, slots: dict[int, Array]) -> Array:
+        """Each row's sum of squares over the reported columns, without building them."""
+        encoding, squares = self.encoding, {}
+        for (index, reduced), columns in self._columns.items():
+            if columns.by_level is None:
+                values = frame.numbers(encoding.model.factors[index].expression, encoding.states)
+                squares[index, reduced] = np.square(np.atleast_2d(values), dtype=float).sum(axis=0)
+            else:
+                by_slot = np.append((columns.by_level**2).sum(axis=1), 1.0)
+                squares[index, reduced] = by_slot[slots[index]]
+        total = np.zeros(len(frame))
+        for part in itertools.chain.from_iterable(encoding.coded_terms):
+            total += reduce(np.multiply, (squares[pair] for pair in part), np.float64(1))
+        return total
+
+    def _expand(self, part: CodedTerm) -> Array:
+        encoding, columns = self.encoding, [self._columns[pair] for pair in part]
+        shape = [len(factor.names) for factor in columns]
+        result = np.zeros((len(encoding.parameters), int(np.prod(shape))))
+        position = {index: axis for axis, (index, _) in enumerate(part)}
+        order = encoding.atom(list(position))
+        for varying in itertools.product((False, True), repeat=len(part)):
+            chosen = [(columns[position[i]], v) for i, v in zip(order, varying, strict=True)]
+            block: Array = np.eye(1)
+            for factor, varies in chosen:
+                block = np.kron(block, factor.weights if varies else factor.constant)
+            if block.any():
+                span = encoding.spans[tuple(itertools.compress(order, varying))]
+                start = np.searchsorted(encoding.parameters, span.start)
+                block = block.reshape(len(block), *(shape[position[i]] for i in order))
+                axes = [1 + order.index(index) for index, _ in reversed(part)]
+                result[start : start + len(block)] = block.transpose(0, *axes).reshape(
+                    len(block), -1
+                )
+        return result
+
+    def _factor_columns(self, index: int, reduced: bool) -> _Columns:
+        factor, coding = self.encoding.model.factors[index], self.encoding.codings[index]
+        if isinstance(coding, Numeric):
+            numbered = [f"{factor.name}[{column + 1}]" for column in range(coding.slots)]
+            names = numbered if coding.basis else [factor.name]
+            return _Columns(names, np.array([coding.center]), np.diag(coding.scale))
+        names, by_level = self._contrasts(index, coding, reduced)
+        constant = by_level[[coding.reference]]
+        weights = np.delete(by_level, coding.reference, axis=0) - constant
+        return _Columns(names, constant, weights, by_level)
+
+    def _contrasts(self, index: int, coding: Category, reduced: bool) -> tuple[list[str], Array]:
+        from formulaic.transforms.contrasts import ContrastsRegistry
+
+        factor, levels = self.encoding.model.factors[index], list(coding.levels)
+        if reduced and len(levels) == 1:
+            return [], np.zeros((1, 0))
+        settings = {}
+        if factor.base in coding.index:
+            settings["base"] = factor.base
+        elif factor.contrast == "treatment":
+            settings["base"] = levels[coding.reference]
+        contrasts = getattr(ContrastsRegistry, factor.contrast)(**settings)
+        template = contrasts.get_factor_format(levels, reduced_rank=reduced)
+        fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
+        matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced).to_numpy(dtype=float)
+        return [template.format(name=factor.name, field=field) for field in fields], matrix

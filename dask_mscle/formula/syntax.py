@@ -1,0 +1,107 @@
+"""Reading users' text into a syntax tree. Nothing here, or anywhere, passes it to `eval`."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from itertools import pairwise
+from typing import Any
+
+from ..errors import UsageError
+
+STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_QUOTED = re.compile(rf"{STRING}|`[^`]*`")
+_SQL_WORDS = {"null": "None", "true": "True", "false": "False", "=": "==", "<>": "!="}
+_SQL = re.compile(
+    rf"{STRING}|(?<![\w.])(?i:and|or|not|in|is|null|true|false)(?![\w.])|<>|(?<![<>=!])=(?!=)"
+)
+_CONSTANTS = {"np.pi": math.pi, "np.e": math.e, "np.inf": math.inf}
+_MOST_DEPTH = 150
+
+
+class Aliases:
+    """Plain identifiers that stand in for backticked column names while text is parsed."""
+
+    def __init__(self, text: str) -> None:
+        self._prefix = "column_"
+        while self._prefix in text:
+            self._prefix += "_"
+        self._aliases: dict[str, str] = {}
+        self.columns: dict[str, str] = {}
+        self.text = _QUOTED.sub(
+            lambda m: f" {self.alias(m[0][1:-1])} " if m[0][0] == "`" else m[0], text
+        ).strip()
+
+    def alias(self, column: str) -> str:
+        alias = self._aliases.setdefault(column, f"{self._prefix}{len(self._aliases)}")
+        self.columns[alias] = column
+        return alias
+
+    def restore(self, text: str) -> str:
+        return re.sub(rf"{self._prefix}\d+", lambda m: f"`{self.columns[m[0]]}`", text)
+
+
+def parse(text: str, role: str, *, sql: bool = False) -> ast.expr:
+    """Parse an expression. Columns and functions come out as names, dots and all.
+
+    With `sql`, the spellings AND, IS NULL, = and <> are read too.
+    """
+    aliases = Aliases(text)
+    source = aliases.text
+    if sql:
+        source = _SQL.sub(
+            lambda m: m[0] if m[0][0] in "'\"" else _SQL_WORDS.get(m[0].lower(), m[0].lower()),
+            source,
+        )
+    strings = list(re.finditer(STRING, source))
+    if any(not source[a.end() : b.start()].strip() for a, b in pairwise(strings)):
+        # Python would join them, and so read SQL's 'it''s' as 'its'.
+        raise UsageError(
+            f"The {role} {text!r} has two strings side by side. Put a comma between them, or "
+            "write an apostrophe inside double quotes."
+        )
+    if "#" in re.sub(STRING, "", source):
+        raise UsageError(f"The {role} {text!r} has a '#'. Put backticks around such a column name.")
+    try:
+        tree = ast.parse(f"({source}\n)", mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise UsageError(
+            f"Cannot read the {role} {text!r}: {getattr(error, 'msg', error)}. Put quotes around "
+            "text and dates, and backticks around column names with spaces or symbols."
+        ) from None
+    if _depth(tree) > _MOST_DEPTH:
+        raise UsageError(f"The {role} nests more than {_MOST_DEPTH} operations. Simplify it.")
+    return _Names(aliases).visit(tree)
+
+
+def literal(node: ast.expr, role: str) -> Any:
+    """The value of a constant or a list of constants."""
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        raise UsageError(
+            f"In the {role}, {ast.unparse(node)!r} must be a number, quoted text or a list of them."
+        ) from None
+
+
+def _depth(tree: ast.AST) -> int:
+    depth, layer = 0, [tree]
+    while layer:
+        depth, layer = depth + 1, [child for node in layer for child in ast.iter_child_nodes(node)]
+    return depth
+
+
+class _Names(ast.NodeTransformer):
+    def __init__(self, aliases: Aliases) -> None:
+        self._columns = aliases.columns
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return ast.Name(self._columns.get(node.id, node.id), ast.Load())
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        owner = self.visit(node.value)
+        if not isinstance(owner, ast.Name):
+            return node
+        name = f"{owner.id}.{node.attr}"
+        return ast.Constant(_CONSTANTS[name]) if name in _CONSTANTS else ast.Name(name, ast.Load())

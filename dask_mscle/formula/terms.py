@@ -1,0 +1,162 @@
+"""A formula's response, factors and terms. formulaic supplies the algebra of terms."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import UsageError, listing
+from .expression import Expression
+from .syntax import STRING, Aliases, literal, parse
+from .values import Level
+
+# As users write them: (formulaic's name, whether a reference level can be given).
+_CONTRASTS = {
+    "contr.treatment": ("treatment", True),
+    "Treatment": ("treatment", True),
+    "contr.SAS": ("SAS", True),
+    "contr.sum": ("sum", False),
+    "Sum": ("sum", False),
+    "contr.helmert": ("helmert", False),
+    "contr.diff": ("diff", False),
+    "contr.poly": ("poly", False),
+}
+
+Term = tuple[int, ...]  # positions in the list of factors; () is the intercept
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of the formula. `source` is text that parses back to it."""
+
+    name: str
+    source: str
+    expression: Expression
+    declared_category: bool = False
+    contrast: str = "treatment"
+    base: Level | None = None
+    listed_levels: tuple[Level, ...] | None = None
+
+    @classmethod
+    def parse(cls, name: str, source: str) -> Factor:
+        tree = parse(source, "term")
+        match tree:
+            case ast.Call(func=ast.Name(id="C"), args=[data, *rest], keywords=keywords):
+                settings = dict(zip(("contrasts", "surplus"), rest, strict=False))
+                settings |= {str(keyword.arg): keyword.value for keyword in keywords}
+                levels = settings.pop("levels", None)
+                contrast, base = _contrast(settings.pop("contrasts", None), name)
+                listed = None if levels is None else literal(levels, f"term {name!r}")
+                if settings or not isinstance(listed, list | tuple | None):
+                    raise UsageError(f"Write the term {name!r} as C(x, contrasts, levels=[...]).")
+                expression = Expression.of(data, name, "term")
+                order = None if listed is None else tuple(dict.fromkeys(listed))
+                return cls(name, source, expression, True, contrast, base, order)
+        return cls(name, source, Expression.of(tree, name, "term"))
+
+
+def _contrast(node: ast.expr | None, term: str) -> tuple[str, Any]:
+    match node:
+        case None:
+            return "treatment", None
+        case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), args=[], keywords=[]) if (
+            name in _CONTRASTS
+        ):
+            return _CONTRASTS[name][0], None
+        case (
+            ast.Call(func=ast.Name(id=name), args=[base], keywords=[])
+            | ast.Call(
+                func=ast.Name(id=name),
+                args=[],
+                keywords=[ast.keyword(arg="base" | "reference", value=base)],
+            )
+        ) if name in _CONTRASTS and _CONTRASTS[name][1]:
+            return _CONTRASTS[name][0], literal(base, f"term {term!r}")
+    raise UsageError(
+        f"The term {term!r} has contrasts that are not allowed. Use one of "
+        f"{listing(_CONTRASTS, 10)}, as in C(x, contr.treatment('b'))."
+    )
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    """The response's text and the right-hand side."""
+    depth = 0
+    for token in re.finditer(rf"{STRING}|`[^`]*`|[~(){{}}\[\]]", formula):
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+        response, rest = formula[: token.start()].strip(), formula[token.end() :].strip()
+        if token[0] == "~" and depth == 0 and response and rest:
+            return (response[1:-1] if response[0] + response[-1] == "{}" else response), rest
+    raise UsageError(f"The formula {formula!r} must read 'response ~ terms', as in 'y ~ x + z'.")
+
+
+def parse_terms(
+    text: str, other_columns: Callable[[], Iterable[str]]
+) -> tuple[tuple[Factor, ...], tuple[Term, ...]]:
+    """Expand a right-hand side. `other_columns` is called only if it has a `.`."""
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    aliases = Aliases(text)
+    available = [aliases.alias(column) for column in other_columns()] if has_dot(text) else []
+    # Each column needs one spelling, or `. - x` and x + `x` would see two variables.
+    alias_of = {column: alias for alias, column in aliases.columns.items()}
+    source = _outside_calls(aliases.text, lambda word: alias_of.get(word, word))
+    try:
+        parsed = Formula(f"_ ~ {source}", _context={"__formulaic_variables_available__": available})
+        expanded = parsed.rhs
+    except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+        reason = aliases.restore(str(error).splitlines()[0]).rstrip(".")
+        raise UsageError(
+            f"Cannot read the terms {text!r}: {reason}. Put arithmetic inside I(), and backticks "
+            "around column names with spaces or symbols."
+        ) from None
+    if not isinstance(expanded, SimpleFormula) or not len(expanded):
+        raise UsageError(
+            f"The terms {text!r} must be one sum of terms, with no '|', and not empty."
+        )
+
+    factors: dict[str, Factor] = {}
+    terms = []
+    for term in expanded:
+        parts = [part for part in term.factors if part.eval_method.value != "literal"]
+        if any(part.expr != "1" for part in term.factors if part not in parts):
+            raise UsageError(f"The terms {text!r} multiply by a number. Write that inside I().")
+        for part in parts:
+            if part.expr not in factors:
+                name = aliases.restore(part.expr)
+                if part.eval_method.value == "lookup":
+                    name = aliases.columns.get(part.expr, part.expr)
+                factors[part.expr] = _factor(name, is_column=part.eval_method.value == "lookup")
+        position = {key: index for index, key in enumerate(factors)}
+        terms.append(tuple(position[part.expr] for part in parts))
+    return tuple(factors.values()), tuple(terms)
+
+
+def has_dot(text: str) -> bool:
+    """Whether a right-hand side asks for all other columns."""
+    return re.search(r"(?<![\w.])\.(?![\w.])", re.sub(rf"{STRING}|`[^`]*`", "x", text)) is not None
+
+
+def _outside_calls(text: str, replace: Callable[[str], str]) -> str:
+    """Rewrite the bare column names of a right-hand side, leaving Python expressions alone."""
+    in_python = [False]
+
+    def visit(token: re.Match[str]) -> str:
+        if token[0][-1] in "({":
+            in_python.append(in_python[-1] or token[0] != "(")
+        elif token[0] in ")}" and len(in_python) > 1:
+            in_python.pop()
+        elif not in_python[-1]:
+            return replace(token[0]) if re.match(r"[^\W\d]", token[0]) else token[0]
+        return token[0]
+
+    return re.sub(rf"{STRING}|[\w.]+\(?|[(){{}}]", visit, text)
+
+
+def _factor(name: str, *, is_column: bool) -> Factor:
+    if is_column and "`" in name:
+        raise UsageError(f"The column {name!r} has a backtick in its name. Rename it.")
+    return Factor.parse(name, f"`{name}`" if is_column else name)

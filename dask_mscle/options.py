@@ -1,0 +1,248 @@
+"""The one definition of every option: keyword argument, flag and job-file key alike.
+
+The command's help is built from this module, so it must import nothing heavy.
+"""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from .errors import UsageError, did_you_mean
+
+
+def _python_value(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if hasattr(value, "item") and not getattr(value, "ndim", 0) else value
+
+
+def _whole(value: Any) -> Any:
+    """Accept 1e5 and "100_000" for a count, but not true."""
+    if isinstance(value, bool):
+        raise ValueError("should be a whole number")
+    if isinstance(value, str) and "e" in value.lower():
+        try:
+            return float(value)
+        except ValueError:
+            return value
+    return int(value) if isinstance(value, numbers.Integral) else value
+
+
+def _sequence(value: Any) -> Any:
+    items = value if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+    return tuple(_python_value(item) for item in items)
+
+
+def _plain_keys(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    return {_python_value(key): _python_value(item) for key, item in value.items()}
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Label = Annotated[str | bool | int | float, BeforeValidator(_python_value)]
+Location = Annotated[str, BeforeValidator(_python_value)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
+Labels = Annotated[tuple[Label, ...], BeforeValidator(_sequence)]
+Rates = Annotated[dict[Label, float | str], BeforeValidator(_plain_keys)]
+
+Design = Literal["auto", "l-optimal", "a-optimal", "lcc", "lus", "case-control", "uniform"]
+Estimator = Literal["mscle", "refined", "ipw", "naive"]
+
+
+def _option(default: Any, section: str, text: str, form: str = "", **limits: Any) -> Any:
+    """`section` is its table in a job file; `form` is how a flag takes it, if not as one value."""
+    extra: dict[str, Any] = {"section": section, "form": form}
+    return Field(default, description=text, json_schema_extra=extra, **limits)
+
+
+class _Group(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
+
+
+class AccessOptions(_Group):
+    """How a source is reached and who reads it."""
+
+    storage_options: dict[str, Any] = _option(
+        {}, "source", "fsspec options for every URL, such as endpoint_url.", "pairs", repr=False
+    )
+    scheduler: Any = _option(
+        None,
+        "cluster",
+        "threads, processes, sync, or a Dask scheduler's address or file. Default: the active "
+        "distributed.Client, else threads.",
+    )
+    threads: Whole | None = _option(
+        None, "cluster", "Threads or processes on this machine. Default: one per core.", ge=1
+    )
+    timeout: float = _option(
+        60, "cluster", "Seconds to wait for a scheduler, or with no worker.", gt=0
+    )
+    task_rows: Whole | None = _option(None, "cluster", "Rows per task. Default: by size.", ge=1)
+    batch_rows: Whole | None = _option(
+        None, "cluster", "Rows decoded at a time. Default: by the number of columns.", ge=1
+    )
+    progress: bool = _option(True, "cluster", "Show a progress bar on a terminal.", "switch")
+
+
+class SampleOptions(AccessOptions):
+    """Everything that decides a subsample."""
+
+    formula: str = _option(..., "model", "The model, as in 'y ~ x + C(group) + np.log(z)'.")
+    family: str = _option(
+        ..., "model", "binomial, multinomial, poisson, gaussian, gamma or negative-binomial."
+    )
+    link: str | None = _option(None, "model", "For binomial: logit (default), probit or cloglog.")
+    offset: str | None = _option(
+        None, "model", "An expression added to the linear predictor, as in 'np.log(exposure)'."
+    )
+    baseline: Label | None = _option(
+        None, "model", "The class that others are compared with. Default: the first."
+    )
+    event: Label | None = _option(
+        None, "model", "The value of a binary response that is modelled. Default: the second."
+    )
+    classes: Labels = _option(
+        (), "model", "Every class of the response, in order. Default: as found, sorted.", "list"
+    )
+    filter: str | None = _option(
+        None, "source", "Use only rows that pass, as in \"year >= 2020 and kind in ('a', 'b')\"."
+    )
+    skip_damaged: bool = _option(
+        False, "source", "Leave out damaged files whole, and list them in the result.", "switch"
+    )
+    keep_rates: Rates = _option(
+        {},
+        "source",
+        "For a source that is itself a sample: each class's keep rate, a number or a column.",
+        "pairs",
+    )
+    n: Whole = _option(100_000, "sampling", "The expected number of rows in the subsample.", ge=1)
+    seed: Whole = _option(0, "sampling", "The same inputs and seed select the same rows.", ge=0)
+    design: Design = _option("auto", "sampling", "How keep probabilities follow from the pilot.")
+    uniform_share: float | None = _option(
+        None,
+        "sampling",
+        "The part of the probability that all rows share equally. Default: 0.1; 0 with gamma.",
+        ge=0,
+        le=1,
+    )
+    gamma: float | None = _option(
+        None, "sampling", "For the lus design, in place of n: keep at most 1/gamma of rows.", ge=1
+    )
+    pilot: Any = _option(
+        None,
+        "sampling",
+        "An earlier fit or subsample, its path, or coefficients by term or in order.",
+    )
+    pilot_size: Whole | None = _option(
+        None, "sampling", "Rows for the pilot fit. Default: grows with n and the model.", ge=10
+    )
+    pilot_probabilities: Any = _option(
+        None,
+        "sampling",
+        "Any model's class probabilities: a column per class (for two classes, the event's is "
+        "enough), or in Python a function of a DataFrame.",
+        "list",
+    )
+    pilot_norm: Any = _option(
+        None, "sampling", "h(x), which multiplies each row's score: a column or a function."
+    )
+    pilot_columns: Names = _option(
+        (), "sampling", "Columns given to those functions. Default: the predictors.", "python"
+    )
+    keep: Names = _option((), "sampling", "A further column to carry into the subsample.", "list")
+    state: Location | None = _option(
+        None, "sampling", "A folder for the pilot and scan results, to resume and add new files."
+    )
+    memory_limit: str | Whole | None = _option(
+        None, "cluster", "Refuse an n that needs more, as in '4GB'. Default: this machine's."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> SampleOptions:
+        if self.gamma is not None and self.design != "lus":
+            raise ValueError(f"gamma goes with design 'lus', not {self.design!r}")
+        if self.gamma is not None and "n" in self.model_fields_set:
+            raise ValueError("Give n or gamma, not both")
+        if self.event is not None and self.family != "binomial":
+            raise ValueError("event goes with family 'binomial'; a multinomial takes baseline")
+        if self.offset is not None and self.family == "multinomial":
+            raise ValueError("The multinomial family takes no offset")
+        if self.state and (callable(self.pilot_probabilities) or callable(self.pilot_norm)):
+            raise ValueError(
+                "state cannot tell whether a pilot function has changed. Write its predictions "
+                "to columns and name those"
+            )
+        return self
+
+
+class EstimateOptions(_Group):
+    """How a subsample is fitted."""
+
+    estimator: Estimator = _option(
+        "mscle", "model", "mscle; refined, which targets the full-data fit; ipw; naive (biased)."
+    )
+    covariance: Literal["sandwich", "model"] = _option(
+        "sandwich", "model", "sandwich, or model for the inverse information."
+    )
+    max_iterations: Whole = _option(100, "model", "The most Fisher scoring steps.", ge=1)
+
+
+class FitOptions(SampleOptions, EstimateOptions):
+    """Everything that decides a fit from a source."""
+
+    passes: Whole = _option(
+        1, "model", "Reads of the lake; each further one brings refined closer.", ge=1, le=20
+    )
+
+    @model_validator(mode="after")
+    def _passes_need_refined(self) -> FitOptions:
+        if self.passes > 1 and self.estimator != "refined":
+            raise ValueError("passes above 1 go with estimator 'refined'")
+        return self
+
+
+class PredictOptions(_Group):
+    """What a prediction gives."""
+
+    scale: Literal["mean", "link"] = _option("mean", "predict", "mean, or link for the predictor.")
+    interval: float | None = _option(
+        None, "predict", "Add confidence limits at this level, such as 0.95.", gt=0, lt=1
+    )
+    unseen: Literal["error", "missing", "reference"] = _option(
+        "error",
+        "predict",
+        "For a level that the fit has no coefficient for: error; missing, for no prediction; "
+        "or reference, to use the reference level.",
+    )
+
+
+def validated(group: type[_Group], given: Mapping[str, Any]) -> Any:
+    """Build a group of options; None stands for the default."""
+    fields = group.model_fields
+    for name in given:
+        if name not in fields:
+            raise UsageError(f"There is no option {name!r} here.{did_you_mean(name, fields)}")
+    try:
+        return group(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        raise UsageError(_explain(error.errors()[0], fields)) from None
+
+
+def _explain(problem: Mapping[str, Any], fields: Mapping[str, Any]) -> str:
+    reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if not problem["loc"]:
+        return f"{reason}."
+    name, value = problem["loc"][0], problem["input"]
+    if problem["type"] == "missing":
+        return f"The option {name} is required: {fields[name].description}"
+    choices = getattr(fields[name].annotation, "__args__", ())
+    hint = did_you_mean(str(value), choices) if problem["type"] == "literal_error" else ""
+    received = f"; got {value!r}" if fields[name].repr else ""
+    return f"The option {name} {reason}{received}.{hint}"

@@ -1,0 +1,149 @@
+"""Files that appear whole or not at all, on local disks and object stores."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from fsspec.implementations.local import LocalFileSystem
+
+from .errors import DataError, MscleError, RunError, UsageError
+from .lake import filesystem, redact
+
+PathLike = str | os.PathLike[str]
+
+# Stores on which an object becomes visible only once its upload is complete.
+_WHOLE_UPLOADS = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "memory"}
+_MANIFEST_KEY = b"dask_mscle"
+
+
+class Location:
+    """A path or URL that the package reads or writes as a whole."""
+
+    def __init__(self, url: PathLike, storage_options: Mapping[str, Any] | None = None) -> None:
+        self.url = os.fspath(url)
+        self._options = storage_options
+        self.fs, self.path = filesystem(url, storage_options)
+        self.is_local = isinstance(self.fs, LocalFileSystem)
+        if self.is_local:
+            self.path = os.path.realpath(self.path)
+
+    def __str__(self) -> str:
+        return redact(self.url, self._options)
+
+    def __truediv__(self, name: str) -> Location:
+        base = self.path if self.is_local else self.url
+        return Location(f"{base.rstrip('/')}/{name}", self._options)
+
+    @property
+    def identity(self) -> str:
+        return self.fs.unstrip_protocol(self.path)
+
+    def read(self) -> bytes:
+        """Raises FileNotFoundError where there is no such file."""
+        with self._failures("read", passing=FileNotFoundError):
+            return self.fs.cat_file(self.path)
+
+    def read_input(self, what: str) -> bytes:
+        try:
+            return self.read()
+        except FileNotFoundError:
+            raise DataError(f"The {what} {self} does not exist. Check the path.") from None
+
+    def names(self) -> list[str]:
+        """What this folder holds now."""
+        with self._failures("list"), contextlib.suppress(FileNotFoundError):
+            self.fs.invalidate_cache()
+            found = (path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
+            return sorted(path.rsplit("/", 1)[-1] for path in found if path != self.path)
+        return []
+
+    def remove(self) -> None:
+        with self._failures("remove"), contextlib.suppress(FileNotFoundError):
+            self.fs.rm_file(self.path)
+
+    def move_to(self, target: Location) -> None:
+        with self._failures("move"):
+            self.fs.mv(self.path, target.path)
+
+    def write(self, data: bytes | pa.Buffer) -> None:
+        with self._failures("write"):
+            protocols = self.fs.protocol if isinstance(self.fs.protocol, tuple) else ()
+            if _WHOLE_UPLOADS.intersection([*protocols, str(self.fs.protocol)]):
+                self.fs.pipe_file(self.path, bytes(data))
+                return
+            self._refuse_special()
+            self.fs.makedirs(self.fs._parent(self.path), exist_ok=True)
+            draft = self._sibling()
+            try:
+                self._publish(draft, data)
+            except BaseException:
+                with contextlib.suppress(Exception):
+                    self.fs.rm_file(draft)
+                raise
+
+    def check_writable(self) -> None:
+        """Write and remove a hidden file beside this one, which is left as it is."""
+        with self._failures("write"):
+            self._refuse_special()
+            if self.is_local:
+                os.makedirs(os.path.dirname(self.path), exist_ok=True)
+            probe = self._sibling()
+            self.fs.pipe_file(probe, b"")
+        # Some jobs may write but not delete, and the probe is hidden and empty.
+        with contextlib.suppress(OSError):
+            self.fs.rm_file(probe)
+
+    def _publish(self, draft: str, data: bytes | pa.Buffer) -> None:
+        if not self.is_local:
+            self.fs.pipe_file(draft, bytes(data))
+            self.fs.mv(draft, self.path)
+            return
+        with open(draft, "xb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        with contextlib.suppress(OSError):
+            os.chmod(draft, os.stat(self.path).st_mode)
+        os.replace(draft, self.path)
+
+    def _sibling(self) -> str:
+        return f"{self.fs._parent(self.path).rstrip('/')}/.dask-mscle-{uuid.uuid4().hex}.tmp"
+
+    def _refuse_special(self) -> None:
+        special = self.is_local and os.path.exists(self.path) and not os.path.isfile(self.path)
+        if special or self.url.endswith("/") or (not self.is_local and self.fs.isdir(self.path)):
+            raise UsageError(f"The output {self} is a folder or a device. Name a file.")
+
+    @contextlib.contextmanager
+    def _failures(self, action: str, passing: type[Exception] = MscleError) -> Iterator[None]:
+        try:
+            yield
+        except (MscleError, MemoryError, passing):
+            raise
+        except Exception as error:
+            reason = redact(getattr(error, "strerror", None) or str(error), self._options)
+            raise RunError(
+                f"Cannot {action} {self}: {reason.rstrip('.')}. Check the path and its permissions."
+            ) from None
+
+
+def parquet_bytes(table: pa.Table, manifest: Mapping[str, Any] | None = None) -> pa.Buffer:
+    """A Parquet file with page checksums, and the manifest in its footer."""
+    metadata = None if manifest is None else {_MANIFEST_KEY: json.dumps(manifest)}
+    sink = pa.BufferOutputStream()
+    pq.write_table(table.replace_schema_metadata(metadata), sink, write_page_checksum=True)
+    return sink.getvalue()
+
+
+def read_parquet(data: bytes) -> tuple[pa.Table, dict[str, Any] | None]:
+    """Raises ValueError or OSError for a damaged file."""
+    table = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
+    manifest = (table.schema.metadata or {}).get(_MANIFEST_KEY)
+    return table.replace_schema_metadata(None), None if manifest is None else json.loads(manifest)

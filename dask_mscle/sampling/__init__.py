@@ -1,0 +1,1 @@
+"""Plan, pilot, scan, merge and thin: from a lake to a subsample."""

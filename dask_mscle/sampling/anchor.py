@@ -1,0 +1,124 @@
+"""A fitted model that rows are scored against: the pilot, or the estimate of an earlier pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..formula.encoding import Category, Codes, Encoding
+from ..formula.model import Frame
+from ..formula.values import Level
+from ..stats.arrays import Array
+from ..stats.families import Family, ScalarFamily, get_family
+from ..stats.matrix import Matrix
+from .response import read_numbers
+
+_LOG_MEAN_MARGIN = 5.0
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A frame against an anchor. A class that the anchor lacks has the code len(classes)."""
+
+    frame: Frame
+    matrix: Matrix
+    codes: dict[int, Codes]
+    y: Array
+    labels: Codes | None  # for a response of classes
+    eta: Array  # (outputs, rows)
+    score: Array  # (outputs + dispersions, rows)
+    new_level: Array | None  # rows with a level that the anchor lacks; None if there are none
+    new_class: Array | None
+
+    @cached_property
+    def unknown(self) -> Array | None:
+        masks = [mask for mask in (self.new_level, self.new_class) if mask is not None]
+        return np.logical_or.reduce(masks) if masks else None
+
+    @cached_property
+    def known_score(self) -> Array:
+        """Rows that the anchor cannot speak for stay out of the full-data score."""
+        return self.score if self.unknown is None else np.where(self.unknown, 0.0, self.score)
+
+
+@dataclass(frozen=True)
+class Anchor:
+    family: Family
+    encoding: Encoding
+    classes: tuple[Level, ...]  # the baseline first; empty for a numeric response
+    table: Array  # (outputs, slots) coefficients
+    log_dispersion: float = 0.0
+    # One wild row must not have a mean so large that it swamps the score of all the others.
+    bounds: tuple[float, float] | None = None
+
+    @cached_property
+    def _response(self) -> Category:
+        return Category(self.classes)
+
+    @cached_property
+    def _filled(self) -> Array:
+        return self.encoding.fill_unknown(self.table)
+
+    def bounded_by(self, eta: Array) -> Anchor:
+        """Keep log means within a margin of those seen."""
+        if self.family.link != "log":
+            return self
+        low, high = eta.min() - _LOG_MEAN_MARGIN, eta.max() + _LOG_MEAN_MARGIN
+        return replace(self, bounds=(float(low), float(high)))
+
+    def score(self, frame: Frame) -> Scored:
+        encoding, model = self.encoding, self.encoding.model
+        codes = encoding.codes(frame)
+        labels = new_class = None
+        if isinstance(self.family, ScalarFamily):
+            y = read_numbers(model, self.family, frame)
+        else:
+            labels = self._response.codes(*frame.categories(model.response))
+            y, new_class = labels.slots, labels.unknown
+        with np.errstate(invalid="ignore", over="ignore"):
+            matrix = encoding.matrix(frame, codes, check=False)
+            # An infinite value leaves a mark on the product even where its coefficient is zero.
+            eta = matrix.times(self._filled if len(self.table) else np.zeros((1, encoding.slots)))
+            if not np.isfinite(eta[0].sum()):
+                encoding.matrix(frame, codes)
+        if model.offset is not None:
+            eta += model.offsets(frame)
+        if self.bounds is not None:
+            np.clip(eta, *self.bounds, out=eta)
+        score = self.family.score(y, eta, self.log_dispersion) if len(self.table) else eta[:0]
+        masks = [mask for c in codes.values() if (mask := c.unknown) is not None]
+        new_level = np.logical_or.reduce(masks) if masks else None
+        return Scored(frame, matrix, codes, y, labels, eta, score, new_level, new_class)
+
+    def total(self, scored: Scored, rates: Array | None) -> Array:
+        """The frame's summed score: each output's slots, then any dispersion."""
+        score = scored.known_score if rates is None else scored.known_score / rates
+        outputs = len(self.table)
+        sums = scored.matrix.totals(score[:outputs])
+        return np.concatenate([sums.ravel(), score[outputs:].sum(axis=1)])
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "family": self.family.name,
+            "link": self.family.link,
+            "encoding": self.encoding.to_json(),
+            "classes": list(self.classes),
+            "table": self.table.tolist(),
+            "log_dispersion": self.log_dispersion,
+            "bounds": self.bounds and list(self.bounds),
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Anchor:
+        encoding = Encoding.from_json(stored["encoding"])
+        return cls(
+            get_family(stored["family"], stored["link"]),
+            encoding,
+            tuple(stored["classes"]),
+            np.array(stored["table"], dtype=float).reshape(-1, encoding.slots),
+            stored["log_dispersion"],
+            stored["bounds"] and tuple(stored["bounds"]),
+        )

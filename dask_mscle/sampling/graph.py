@@ -1,0 +1,293 @@
+"""The one module that builds and runs Dask graphs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+from ..errors import MscleError, RunError, UsageError, did_you_mean
+from ..lake import Split, redact
+from ..options import AccessOptions
+
+T = TypeVar("T")
+Work = Callable[[Split, Any], T]
+Advance = Callable[[int], None]
+
+_FAN_IN = 4
+# On a cluster the client follows this many tasks at most, to keep its traffic small.
+_MOST_MARKERS = 100
+_LOCAL = ("threads", "processes", "sync")
+
+
+class _OneBlasThread:
+    """Dask supplies the parallelism. The limit is per process, so tasks share it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+def _leaf(shared: tuple[Work[T], Any], split: Split, partition: Any = None) -> T:
+    with _one_blas_thread:
+        return shared[0](split, partition)
+
+
+def _branch(shared: tuple[Any, Callable[[Sequence[T]], T]], *parts: T) -> T:
+    with _one_blas_thread:
+        return shared[1](parts)
+
+
+def _concatenate(parts: Sequence[list[T]]) -> list[T]:
+    return [item for part in parts for item in part]
+
+
+def _listed(work: Work[T], split: Split, partition: Any) -> list[T]:
+    return [work(split, partition)]
+
+
+def _marker(result: object) -> None:
+    """Tells the client that a task is done, without sending its result."""
+
+
+class Executor:
+    """Runs work over splits on this machine."""
+
+    def __init__(self, get: Callable[..., Any], threads: int) -> None:
+        self._get, self.threads = get, threads
+
+    def map(
+        self, work: Work[T], splits: Sequence[Split], advance: Advance | None = None
+    ) -> list[T]:
+        return self.reduce(functools.partial(_listed, work), _concatenate, splits, advance)
+
+    def reduce(
+        self,
+        work: Work[T],
+        merge: Callable[[Sequence[T]], T],
+        splits: Sequence[Split],
+        advance: Advance | None = None,
+    ) -> T:
+        """Merge in a tree of fixed shape, so that the result does not depend on timing."""
+        if not splits:
+            return merge([])
+        run = uuid.uuid4().hex
+        shared = f"model-{run}"
+        graph: dict[Any, Any] = {shared: DataNode(shared, (work, merge))}
+        upstream = {
+            id(s.dependency.dask): s.dependency.dask for s in splits if s.dependency is not None
+        }
+        for source in upstream.values():
+            graph.update(source)
+        layer = leaves = [(f"scan-{run}", index) for index in range(len(splits))]
+        for key, split in zip(leaves, splits, strict=True):
+            partition = None if split.dependency is None else TaskRef(split.dependency.key)
+            graph[key] = Task(key, _leaf, TaskRef(shared), split, partition)
+        while len(layer) > 1:
+            groups = [layer[start : start + _FAN_IN] for start in range(0, len(layer), _FAN_IN)]
+            layer = [(f"merge-{run}", len(graph) + index) for index in range(len(groups))]
+            for key, group in zip(layer, groups, strict=True):
+                graph[key] = Task(key, _branch, TaskRef(shared), *map(TaskRef, group))
+        return self._compute(graph, layer[0], leaves, advance or (lambda count: None))
+
+    def _compute(
+        self, graph: dict[Any, Any], root: Any, leaves: list[Any], advance: Advance
+    ) -> Any:
+        counted = set(leaves)
+
+        def after_task(key: Any, *rest: Any) -> None:
+            if key in counted:
+                advance(1)
+
+        return self._get(graph, root, callbacks=[(None, None, None, after_task, None)])
+
+
+class ClusterExecutor(Executor):
+    """Runs work on a `distributed` cluster, and gives up on one that has no workers."""
+
+    def __init__(self, client: Any, timeout: float) -> None:
+        self._client, self._timeout = client, timeout
+        self._last_seen = time.monotonic()
+        while not (threads := self._threads()):
+            time.sleep(0.1)
+        self.threads = threads
+
+    def _threads(self) -> int:
+        with self._failures():
+            answer = self._client.sync(
+                self._client.scheduler.ncores, workers=None, callback_timeout=self._timeout
+            )
+        if threads := sum(answer.values()):
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > self._timeout:
+            raise RunError(
+                f"The cluster at {self._client.scheduler.address} has had no workers for "
+                f"{self._timeout:g} s. Start some, or raise the timeout option."
+            )
+        return threads
+
+    @contextlib.contextmanager
+    def _failures(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except MscleError:
+            raise
+        except KilledWorker:
+            raise RunError(
+                "One task killed several workers in turn, most likely for lack of memory. Give "
+                "workers more, or lower n or batch_rows."
+            ) from None
+        except ModuleNotFoundError as error:
+            raise RunError(f"A worker lacks {error.name!r}. Install it on the cluster.") from None
+        except Exception as error:
+            lost = self._client.status != "running" or self._client.scheduler is None
+            if not (lost or isinstance(error, CancelledError | OSError)):
+                raise
+            raise RunError(
+                f"Lost the connection to the scheduler ({type(error).__name__}). Run again; "
+                "with the state option the run resumes where it stopped."
+            ) from None
+
+    def _compute(
+        self, graph: dict[Any, Any], root: Any, leaves: list[Any], advance: Advance
+    ) -> Any:
+        from distributed import wait
+
+        stride = -(-len(leaves) // _MOST_MARKERS)
+        keys = [(f"done-{leaf[0]}", leaf[1]) for leaf in leaves[::stride]]
+        for key, leaf in zip(keys, leaves[::stride], strict=True):
+            graph[key] = Task(key, _marker, TaskRef(leaf))
+        with self._failures():
+            result, *markers = self._client.get(graph, [root, *keys], sync=False)
+        left = len(leaves)
+        try:
+            while not result.done():
+                with self._failures(), contextlib.suppress(TimeoutError):
+                    wait(result, timeout=0.5)
+                self._threads()
+                for marker in [marker for marker in markers if marker.done()]:
+                    # Released, or a worker's death would have its task computed again for it.
+                    markers.remove(marker)
+                    marker.release()
+                    if left > stride:
+                        advance(stride)
+                        left -= stride
+            with self._failures():
+                value = result.result(timeout=None)
+            advance(left)
+            return value
+        finally:
+            for future in (result, *markers):
+                future.release()
+
+
+def local_threads(options: AccessOptions) -> int:
+    return 1 if options.scheduler == "sync" else options.threads or CPU_COUNT
+
+
+@contextlib.contextmanager
+def open_executor(options: AccessOptions) -> Iterator[Executor]:
+    scheduler, threads = options.scheduler, local_threads(options)
+    if scheduler is None:
+        scheduler = _active_client() or "threads"
+    if hasattr(scheduler, "submit") and hasattr(scheduler, "scheduler"):
+        yield ClusterExecutor(scheduler, options.timeout)
+    elif scheduler == "sync":
+        from dask.local import get_sync
+
+        yield Executor(get_sync, 1)
+    elif scheduler == "threads":
+        from dask.threaded import get
+
+        yield Executor(functools.partial(get, num_workers=threads), threads)
+    elif scheduler == "processes":
+        with _processes(threads) as get:
+            yield Executor(get, threads)
+    else:
+        with _connect(scheduler, options.timeout) as client:
+            yield ClusterExecutor(client, options.timeout)
+
+
+def _active_client() -> Any:
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].get_client()
+    return None
+
+
+@contextlib.contextmanager
+def _processes(count: int) -> Iterator[Callable[..., Any]]:
+    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+
+    from dask.multiprocessing import get, get_context
+
+    pool = ProcessPoolExecutor(count, mp_context=get_context())
+    try:
+        yield functools.partial(get, pool=pool, chunksize=1, optimize_graph=False)
+    except BrokenProcessPool:
+        raise RunError(
+            "A worker process died: it ran out of memory, or the script that started it lacks "
+            "an `if __name__ == '__main__'` guard."
+        ) from None
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _connect(scheduler: Any, timeout: float) -> Any:
+    from distributed import Client
+
+    target = str(getattr(scheduler, "scheduler_address", scheduler))
+    is_file = target.endswith(".json") or os.path.isfile(target)
+    if not is_file and ":" not in target:
+        raise UsageError(
+            f"scheduler must be threads, processes, sync, an address such as tcp://host:8786, or "
+            f"a scheduler file; got {target!r}.{did_you_mean(target, _LOCAL)}"
+        )
+    deadline = time.monotonic() + timeout
+    while is_file and not os.path.isfile(target):
+        if time.monotonic() > deadline:
+            raise RunError(
+                f"The scheduler file {target} did not appear in {timeout:g} s. Start the "
+                "scheduler, or raise the timeout option."
+            )
+        time.sleep(0.1)
+    try:
+        where = {"scheduler_file" if is_file else "address": target}
+        return Client(**where, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise RunError(
+            f"Cannot reach the scheduler at {redact(target)} ({redact(str(error))}). Check that "
+            "it is running, or raise the timeout option."
+        ) from None

@@ -1,0 +1,178 @@
+"""What a run will read: the parsed model, its columns, and the row groups that can matter."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import DataError, UsageError, listing
+from ..formula.model import Model
+from ..formula.pruning import Bounds, may_match
+from ..formula.terms import has_dot, split_formula
+from ..lake import DataFile, Lake, Piece, Plan, is_nested, open_lake
+from ..options import AccessOptions, SampleOptions
+from ..stats.families import ClassFamily, Family, get_family
+from .external import External
+
+RESERVED_PREFIX = "mscle_"
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def batch_rows(options: AccessOptions, columns: int) -> int:
+    """Large enough that threads seldom wait for the GIL, small enough to stay near the cache."""
+    return options.batch_rows or int(np.clip(2_800_000 // max(columns, 1), 16_384, 131_072))
+
+
+def task_rows(options: AccessOptions, pieces: Sequence[Piece], threads: int) -> int:
+    rows = sum(piece.rows or 0 for piece in pieces)
+    return options.task_rows or int(np.clip(rows // (8 * threads), 131_072, 4_000_000))
+
+
+@dataclass(frozen=True)
+class Work:
+    """A plan whose pieces are divided by the filter."""
+
+    plan: Plan
+    pieces: tuple[Piece, ...]
+    pruned: tuple[Piece, ...]
+
+    def without(self, names: set[str]) -> Work:
+        def rest(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
+            return tuple(piece for piece in pieces if piece.file.name not in names)
+
+        return Work(self.plan, rest(self.pieces), rest(self.pruned))
+
+
+@dataclass(frozen=True)
+class Job:
+    options: SampleOptions
+    lake: Lake
+    family: Family
+    model: Model
+    external: External
+
+    @classmethod
+    def open(cls, source: Any, options: SampleOptions) -> Job:
+        family = get_family(options.family, options.link)
+        _check_suits_family(options, family)
+        external = External.of(options)
+        split_formula(options.formula)
+        lake = open_lake(
+            source, storage_options=options.storage_options, skip_damaged=options.skip_damaged
+        )
+        if options.state and lake.in_memory:
+            raise UsageError("state needs a source of files, whose changes can be noticed.")
+        other_roles = {*external.pilot_columns, *external.rate_columns}
+
+        def candidates() -> list[str]:
+            names = (field.name for field in lake.preview() if not is_nested(field.type))
+            return [n for n in names if n not in other_roles and not n.startswith(RESERVED_PREFIX)]
+
+        model = Model.parse(
+            options.formula, candidates, offset=options.offset, filter=options.filter
+        )
+        if hasattr(source, "dtypes"):
+            # A pandas categorical of numbers is a category, as it is for formulaic.
+            kinds = source.dtypes.items()
+            model = model.with_categories({str(c) for c, kind in kinds if kind.name == "category"})
+        if not external.function_columns:
+            external = replace(external, function_columns=model.predictor_columns)
+        job = cls(options, lake, family, model, external)
+        if taken := [name for name in job.kept_columns if name.startswith(RESERVED_PREFIX)]:
+            raise UsageError(
+                f"Columns that start with {RESERVED_PREFIX!r} are the subsample's own: "
+                f"{listing(taken)}. Rename them; to fit a saved subsample, load it instead."
+            )
+        return job
+
+    @cached_property
+    def kept_columns(self) -> tuple[str, ...]:
+        """The source columns that a subsample holds."""
+        names = (*self.model.used_columns, *self.external.rate_columns, *self.options.keep)
+        return tuple(dict.fromkeys(names))
+
+    @cached_property
+    def needed_columns(self) -> tuple[str, ...]:
+        """The columns that decide which rows are kept."""
+        external, model = self.external, self.model
+        names = (*model.used_columns, *external.rate_columns, *external.pilot_columns)
+        return tuple(dict.fromkeys((*names, *external.function_columns, *self._filter_columns)))
+
+    @property
+    def _filter_columns(self) -> tuple[str, ...]:
+        return () if self.model.filter is None else self.model.filter.columns
+
+    @cached_property
+    def files_fingerprint(self) -> str:
+        return digest([(file.name, file.size, file.stamp) for file in self.lake.files])
+
+    def plan(self, files: Sequence[DataFile] | None = None, known: pa.Schema | None = None) -> Work:
+        statistics = list(self._filter_columns)
+        if isinstance(self.family, ClassFamily):
+            statistics += self.model.response.columns
+        plan = self.lake.plan(
+            list(dict.fromkeys((*self.needed_columns, *self.options.keep))),
+            statistics=list(dict.fromkeys(statistics)),
+            files=files,
+            known=known,
+        )
+        self._check_dot(plan)
+        if self.model.filter is None or not plan.pieces or plan.pieces[0].rows is None:
+            return Work(plan, plan.pieces, ())
+        bounds = {name: _bounds(plan, name) for name in self._filter_columns}
+        wanted = may_match(self.model.filter, bounds)
+        return Work(
+            plan,
+            tuple(plan.pieces[index] for index in np.flatnonzero(wanted)),
+            tuple(plan.pieces[index] for index in np.flatnonzero(~wanted)),
+        )
+
+    def _check_dot(self, plan: Plan) -> None:
+        """`.` was expanded from the first file, so a column that only others have is ambiguous."""
+        right = split_formula(self.model.formula)[1]
+        if not has_dot(right):
+            return
+        first = set(self.lake.preview().names)
+        for name, file in plan.all_columns.items():
+            if name not in first and name not in right and not name.startswith(RESERVED_PREFIX):
+                raise DataError(
+                    f"The column {name!r} is in {file} but not in every file, so '.' is ambiguous. "
+                    f"Write '- {name}' after it, or list the terms."
+                )
+
+
+def _check_suits_family(options: SampleOptions, family: Family) -> None:
+    if isinstance(family, ClassFamily):
+        return
+    misfits = [f"design {options.design!r}"] if options.design in ("lus", "case-control") else []
+    for name in ("baseline", "classes", "keep_rates", "pilot_probabilities"):
+        if name in options.model_fields_set and getattr(options, name) not in ((), {}):
+            misfits.append(name)
+    if misfits:
+        raise UsageError(f"{misfits[0]} needs family binomial or multinomial, not {family.name}.")
+
+
+def _bounds(plan: Plan, column: str) -> Bounds:
+    kind = plan.schema.field(column).type
+    ranges = [piece.ranges[column] for piece in plan.pieces]
+    try:
+        low = pa.array([found.low for found in ranges], kind)
+        high = pa.array([found.high for found in ranges], kind)
+    except (pa.ArrowException, OverflowError):
+        low = high = pa.nulls(len(ranges), kind)
+    return Bounds(
+        low,
+        high,
+        np.array([found.nulls != 0 for found in ranges]),
+        np.array([r.nulls != piece.rows for r, piece in zip(ranges, plan.pieces, strict=True)]),
+    )

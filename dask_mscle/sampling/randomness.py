@@ -1,0 +1,20 @@
+"""Each row's uniform number, which depends on the seed, the file's name and the row's position."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from ..stats.arrays import Array
+
+
+def stable_hash(*parts: object, size: int = 16) -> int:
+    text = "\0".join(map(str, parts)).encode(errors="surrogatepass")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=size).digest(), "little")
+
+
+def row_uniforms(seed: int, purpose: str, file: str, first_row: int, rows: int) -> Array:
+    """One stream per file, entered at `first_row` by jumping ahead."""
+    stream = np.random.PCG64(stable_hash(purpose, seed, file)).advance(int(first_row))
+    return np.random.Generator(stream).random(rows)

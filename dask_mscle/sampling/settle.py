@@ -1,0 +1,97 @@
+"""From the merged scan result to the subsample's rows and the probabilities really applied."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from ..formula.model import Frame
+from ..formula.values import Level
+from ..stats import designs
+from ..stats.arrays import Array
+from . import result
+from .floors import cell_id
+from .pilot import Pilot
+from .planning import Job
+from .result import ScanResult, stacked
+
+PROBABILITY, WEIGHT, PRIOR_RATE = "mscle_probability", "mscle_weight", "mscle_prior_rate"
+LOG_PROBABILITY = "mscle_log_probability_"
+# For a numeric response, pi = min(cap, base + slope * |y - center|).
+RULE = ("mscle_center", "mscle_slope", "mscle_base", "mscle_cap")
+
+
+def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level]) -> pa.Table:
+    n = job.options.n
+    if pilot.fixed_scale is None and np.isfinite(merged.scale):
+        merged = _make_room(merged, n)
+    assert merged.rows is not None
+    rows = merged.rows.sort_by([(result.FILE, "ascending"), (result.ROW, "ascending")])
+    merged = ScanResult(merged.tally, rows, merged.scale, merged.rest)
+    scale, floor = merged.scale, merged.floor_rates(n)
+    probability = np.minimum(1, scale * rows[result.PRIORITY].to_numpy() + floor)
+    profile = stacked(rows, result.PROFILE)
+    columns: dict[str, Array] = {}
+    if classes and len(rows):
+        frame = Frame(rows.select(job.kept_columns).combine_chunks().to_batches()[0], "the sample")
+        by_class = _by_class(
+            merged, dict(zip(pilot.anchor.classes, profile, strict=True)), classes, n
+        )
+        own = (
+            np.array([cell_id(-1, k) for k in classes])[:, None] == rows[result.CLASS_ID].to_numpy()
+        )
+        by_class = np.where(own, probability, by_class)
+        if job.external.rates:
+            rates = job.external.keep_rates(frame, classes)
+            columns[PRIOR_RATE] = (rates * own).sum(axis=0)
+            by_class, probability = by_class * rates, probability * columns[PRIOR_RATE]
+        columns |= {
+            f"{LOG_PROBABILITY}{k}": np.log(p) for k, p in zip(classes, by_class, strict=True)
+        }
+    elif not classes:
+        center, slope, base, cap = profile
+        slope = slope * (scale if np.isfinite(scale) else 0)
+        base, cap = (np.minimum(1, scale * part + floor) for part in (base, cap))
+        columns |= dict(zip(RULE, (center, slope, base, cap), strict=True))
+    carried = [
+        result.FILE,
+        result.ROW,
+        *(c for c in rows.column_names if c.startswith(result.SCORE)),
+    ]
+    return pa.table(
+        {
+            **{name: rows[name] for name in job.kept_columns},
+            PROBABILITY: probability,
+            WEIGHT: 1 / probability,
+            **columns,
+            **{name: rows[name] for name in carried},
+        }
+    )
+
+
+def _make_room(merged: ScanResult, n: int) -> ScanResult:
+    """Lower the scale by what the floors add, so that n rows are expected in all."""
+    if merged.rows is None or not merged.tally.floors(n):
+        return merged
+    priority, floor = merged.rows[result.PRIORITY].to_numpy(), merged.floor_rates(n)
+    held, scale = np.minimum(1, merged.scale * priority + floor), merged.scale
+    for _ in range(5):
+        ordinary = designs.keep_probability(scale, priority)
+        extra = ((np.minimum(1, ordinary + floor) - ordinary) / held).sum()
+        scale = designs.solve_scale(max(n - extra, n / 2), priority, merged.rest)
+    return merged.thin(scale, n)
+
+
+def _by_class(
+    merged: ScanResult, priorities: dict[Level, Array], classes: Sequence[Level], n: int
+) -> Array:
+    """pi(x, k) for every class, as (classes, rows). A class the pilot missed has priority 1."""
+    assert merged.rows is not None
+    floors, level_ids = merged.tally.floors(n), stacked(merged.rows, result.LEVEL_IDS)
+    by_class = np.empty((len(classes), len(merged.rows)))
+    for out, label in zip(by_class, classes, strict=True):
+        floor = floors.rates(level_ids, np.full(len(out), cell_id(-1, label)))
+        out[:] = np.minimum(1, merged.scale * priorities.get(label, 1.0) + floor)
+    return by_class

@@ -1,0 +1,77 @@
+"""Lakes with known coefficients."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .errors import UsageError
+from .outputs import Location
+from .stats.arrays import Array
+from .stats.families import Family
+
+TRUTH = "_truth.json"
+_GROUP_ROWS = 250_000
+_DISPERSION = 0.5
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Independent standard normal columns x1, x2, ... and a response y."""
+
+    family: Family
+    columns: int
+    classes: int
+    seed: int
+
+    @property
+    def coefficients(self) -> Array:
+        """(outputs, 1 + columns); each predictor has a standard deviation of about 0.6."""
+        outputs = self.classes - 1 if self.family.name == "multinomial" else 1
+        values = np.random.default_rng([self.seed, 0]).uniform(-1, 1, (outputs, 1 + self.columns))
+        values[:, 1:] /= np.sqrt(max(self.columns, 1))
+        return values.round(3)
+
+    def table(self, rows: int, stream: int) -> pa.Table:
+        random = np.random.default_rng([self.seed, 1, stream])
+        x = random.standard_normal((self.columns, rows))
+        mean = self.family.mean(self.coefficients[:, :1] + self.coefficients[:, 1:] @ x)
+        columns = {f"x{index}": column for index, column in enumerate(x, 1)}
+        return pa.table({"y": self.family.draw(mean, _DISPERSION, random), **columns})
+
+    def truth(self) -> dict[str, Any]:
+        names = ["Intercept", *(f"x{index + 1}" for index in range(self.columns))]
+        multinomial = self.family.name == "multinomial"
+        return {
+            "formula": f"y ~ {' + '.join(names[1:]) or 1}",
+            "family": self.family.name,
+            "link": self.family.link,
+            "dispersion": _DISPERSION if self.family.dispersion else None,
+            "coefficients": [
+                {"term": name, "class": label if multinomial else None, "value": value}
+                for label, row in enumerate(self.coefficients.tolist(), 1)
+                for name, value in zip(names, row, strict=True)
+            ],
+        }
+
+    def write(self, folder: Location, rows: int, files: int) -> None:
+        if any(name[0] != "." for name in folder.names()):
+            raise UsageError(
+                f"{folder} is not empty. Choose a new folder, so that nothing is lost."
+            )
+        for index, size in enumerate(
+            np.diff(np.linspace(0, rows, min(files, rows) + 1).astype(int))
+        ):
+            sink = pa.BufferOutputStream()
+            with pq.ParquetWriter(sink, self.table(0, 0).schema, use_dictionary=["y"]) as writer:
+                for start in range(0, size, _GROUP_ROWS):
+                    writer.write_table(
+                        self.table(min(_GROUP_ROWS, size - start), index << 40 | start)
+                    )
+            (folder / f"part-{index:05d}.parquet").write(sink.getvalue())
+        (folder / TRUTH).write(json.dumps(self.truth(), indent=1).encode())

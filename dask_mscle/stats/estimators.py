@@ -1,0 +1,197 @@
+"""The estimators, their covariances, and the check of MSCLE against the full-data target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .arrays import Array
+from .families import ClassFamily
+from .likelihood import Likelihood
+from .linalg import inverse, solver
+from .solver import Outcome, Solution, maximise
+
+# A refined estimate this far from IPW (squared, per parameter, in IPW's variance) has run away.
+_RUNAWAY = 10.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A subsample, ready to fit."""
+
+    plain: Likelihood  # as if the rows were all the data; rows that carry no information weigh 0
+    probability: Array  # that a row of the population is here
+    prior_rate: Array  # the part of it that applied before the lake was written
+    selection: Any
+    anchor_scores: Array  # (outputs + dispersions, rows): u(t0), zero for rows outside the total
+    anchor_total: Array  # (parameters,): U, their sum over the lake
+    free: Array
+    start: Array
+    covariance: str = "sandwich"
+    max_iterations: int = 100
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Covariances span the free parameters, and exist only where the solver converged."""
+
+    estimator: str
+    solution: Solution
+    free: Array
+    covariance: Array | None = None
+    sandwich: Array | None = None
+    excess: float | None = None
+
+    @property
+    def theta(self) -> Array:
+        return self.solution.point.theta
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.outcome is Outcome.CONVERGED
+
+
+@dataclass(frozen=True)
+class Check:
+    """MSCLE against an estimator whose target is the full-data fit."""
+
+    reference: Estimate
+    statistic: float
+    degrees: int
+    p_value: float
+    covariance: Array  # of the difference
+
+
+def estimate(problem: Problem, estimator: str) -> Estimate:
+    """Run an estimator. A refined fit that has no sound root comes back as IPW."""
+    if estimator == "refined":
+        weighted = _ipw(problem)
+        if not weighted.converged:
+            return weighted
+        refined = _refined(problem, weighted)[0]
+        return refined if _is_sound(refined, weighted) else weighted
+    if estimator == "ipw":
+        return _ipw(problem)
+    if estimator == "naive":
+        return _fit(problem, "naive", problem.plain)
+    return _mscle(problem)
+
+
+def check_model(problem: Problem, mscle: Estimate) -> Check | None:
+    """Compare an MSCLE fit with the refined one, or with IPW where that has no root.
+
+    The difference is scaled by MSCLE's covariance plus the reference's own sampling noise;
+    without the second part a poor pilot would set off false alarms.
+    """
+    reference, noise = _refined(problem, mscle)
+    if not reference.converged or (problem.prior_rate < 1).any():
+        if not reference.converged:
+            reference = _ipw(replace(problem, start=mscle.theta, free=mscle.free))
+        noise = reference.sandwich
+    if noise is None or mscle.sandwich is None:
+        return None
+    shared = reference.free[mscle.free]
+    covariance = mscle.sandwich[np.ix_(shared, shared)] + noise
+    difference = (mscle.theta - reference.theta)[reference.free]
+    statistic = float(difference @ solver(covariance)(difference))
+    p_value = float(special.chdtrc(len(difference), statistic))
+    return Check(reference, statistic, len(difference), p_value, covariance)
+
+
+def _mscle(problem: Problem) -> Estimate:
+    plain, selection = problem.plain, problem.selection
+    if isinstance(plain.family, ClassFamily) and plain.selection is not None:
+        selection = selection + plain.selection
+    if plain.family.link != "logit":
+        # Only the logit's conditional likelihood is concave, so the others need a close start.
+        rough = maximise(
+            weighted_likelihood(problem), problem.start, problem.free, tolerance=1, rough=True
+        )
+        if rough.outcome is Outcome.CONVERGED:
+            problem = replace(problem, start=rough.point.theta)
+    return _fit(problem, "mscle", replace(plain, selection=selection))
+
+
+def weighted_likelihood(problem: Problem) -> Likelihood:
+    """The IPW objective, with weights of mean 1 so that the solver's tolerances hold."""
+    weights = 1 / problem.probability
+    return replace(problem.plain, weights=problem.plain.weights * weights / weights.mean())
+
+
+def _ipw(problem: Problem) -> Estimate:
+    return _fit(problem, "ipw", weighted_likelihood(problem))
+
+
+def _solve(
+    likelihood: Likelihood, start: Array, free: Array, **settings: Any
+) -> tuple[Solution, Array]:
+    """Maximise, holding a dispersion that heads for zero at its boundary."""
+    solution = maximise(likelihood, start, free, **settings)
+    if solution.outcome is Outcome.NO_DISPERSION:
+        free = np.append(free[:-1], False)
+        boundary = np.append(solution.point.theta[:-1], solution.point.theta[-1] - 10)
+        solution = maximise(likelihood, boundary, free, **settings)
+    return solution, free
+
+
+def _fit(problem: Problem, name: str, likelihood: Likelihood) -> Estimate:
+    solution, free = _solve(
+        likelihood, problem.start, problem.free, max_iterations=problem.max_iterations
+    )
+    if solution.outcome is not Outcome.CONVERGED:
+        return Estimate(name, solution, free)
+    point, block, squares = solution.point, np.ix_(free, free), likelihood.weights**2
+    bread = inverse(likelihood.information(point, observed=True)[block])
+    covariance = sandwich = bread @ likelihood.outer(point.rows.score, squares)[block] @ bread
+    if problem.covariance == "model":
+        covariance = inverse(likelihood.information(point)[block])
+        if name == "ipw":
+            meat = likelihood.assemble(point.rows.expected, squares)[block]
+            covariance = covariance @ meat @ covariance
+    return Estimate(name, solution, free, covariance, sandwich)
+
+
+def _refined(problem: Problem, near: Estimate) -> tuple[Estimate, Array | None]:
+    """Solve U + sum((u(t) - u(t0)) / pi) = 0; also return the sampling part of the covariance."""
+    plain, weights = problem.plain, 1 / problem.probability
+    # The equation is the gradient of the IPW objective plus a term linear in t.
+    scale = weights.mean()
+    tilt = (problem.anchor_total - plain.total(problem.anchor_scores * weights)) / scale
+    likelihood = replace(weighted_likelihood(problem), tilt=tilt)
+    solution, free = _solve(
+        likelihood,
+        near.theta,
+        near.free,
+        max_iterations=min(problem.max_iterations, 40),
+        tolerance=1e-10 / scale,
+    )
+    if solution.outcome is not Outcome.CONVERGED:
+        return Estimate("refined", solution, free), None
+
+    point, block = solution.point, np.ix_(free, free)
+    scores = point.rows.score * plain.weights
+    scan_rate = problem.probability / problem.prior_rate
+    bread = inverse(likelihood.information(point, observed=True)[block] * scale)
+    full_meat = plain.outer(scores, weights / problem.prior_rate)[block]
+    sampling_meat = plain.outer(scores - problem.anchor_scores, (1 - scan_rate) * weights**2)[block]
+    noise = bread @ sampling_meat @ bread
+    covariance = sandwich = bread @ full_meat @ bread + noise
+    if problem.covariance == "model":
+        fisher = inverse(likelihood.information(point)[block] * scale)
+        meat = plain.assemble(point.rows.expected, plain.weights * weights / problem.prior_rate)
+        covariance = fisher @ meat[block] @ fisher + noise
+    excess = float(np.trace(solver(full_meat)(sampling_meat))) / len(full_meat)
+    return Estimate("refined", solution, free, covariance, sandwich, excess), noise
+
+
+def _is_sound(refined: Estimate, weighted: Estimate) -> bool:
+    if not refined.converged or weighted.sandwich is None:
+        return False
+    if refined.excess is not None and refined.excess <= 1:
+        return True
+    difference = (refined.theta - weighted.theta)[weighted.free]
+    distance = difference @ solver(weighted.sandwich)(difference)
+    return bool(distance < _RUNAWAY * len(difference))

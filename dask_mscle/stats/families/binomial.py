@@ -1,0 +1,67 @@
+"""A response with two values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .base import ClassFamily, Derivatives
+from .links import LINKS
+
+
+def _logistic(log_odds: Array) -> Array:
+    # NumPy's exp is vectorised and SciPy's expit is not; the scan feels the difference.
+    values = np.negative(log_odds)
+    np.exp(np.minimum(values, 700, out=values), out=values)
+    values += 1
+    return np.reciprocal(values, out=values)
+
+
+class Binomial(ClassFamily):
+    name = "binomial"
+    links = tuple(LINKS)
+    most_classes = 2
+
+    def mean(self, eta: Array) -> Array:
+        log_odds = LINKS[self.link].log_odds(eta[0])[0]
+        return _logistic(np.stack([-log_odds, log_odds]))
+
+    def score(self, y: Array, eta: Array, log_dispersion: float) -> Array:
+        log_odds, slope, _ = LINKS[self.link].log_odds(eta[0])
+        residual = y - _logistic(log_odds)
+        return (residual if self.link == "logit" else residual * slope)[None]
+
+    def score_norms(self, score: Array) -> Array:
+        return np.abs(score[0])
+
+    def class_norms(self, eta: Array) -> Array:
+        return self.mean(eta)[::-1] * LINKS[self.link].log_odds(eta[0])[1]
+
+    def derivatives(
+        self, y: Array, eta: Array, log_dispersion: float, selection: Array | None = None
+    ) -> Derivatives:
+        log_odds, slope, bend = LINKS[self.link].log_odds(eta[0])
+        if selection is not None:
+            log_odds = log_odds + (selection[1] - selection[0])
+        sign = 2.0 * y - 1
+        against = -sign * log_odds
+        other = _logistic(against)
+        residual = sign * other
+        odds = np.exp(-np.abs(against))
+
+        def expected(j: int, k: int) -> Array:
+            return odds / (1 + odds) ** 2 * slope * slope
+
+        def observed(j: int, k: int) -> Array:
+            return expected(j, k) - residual * bend
+
+        return Derivatives(
+            -np.maximum(against, 0) - np.log1p(odds),
+            (residual * slope)[None],
+            expected,
+            expected if self.link == "logit" else observed,
+        )
+
+    def start(self, y: Array, weights: Array, offset: Array, outputs: int) -> tuple[Array, float]:
+        rate = np.clip(np.average(y, weights=weights), 1e-9, 1 - 1e-9)
+        return np.array([LINKS[self.link].predictor(rate) - np.average(offset, weights=weights)]), 0

@@ -1,0 +1,43 @@
+"""A positive response with variance dispersion * mean^2; the shape is 1 / dispersion."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from .scalar import ScalarFamily
+from .special import log_poisson
+
+
+class Gamma(ScalarFamily):
+    name = "gamma"
+    support = "numbers above 0"
+    dispersion = "dispersion"
+
+    def variance(self, mean: Array, dispersion: float) -> tuple[Array, Array]:
+        return dispersion * mean**2, dispersion * mean
+
+    def natural_slope(self, mean: Array, dispersion: float) -> tuple[Array, Array]:
+        slope = 1 / (dispersion * mean)
+        return slope, -slope
+
+    def log_density(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return log_poisson(1 / dispersion, y / (dispersion * mean)) - np.log(dispersion * y)
+
+    def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
+        function = special.gammaincc if upper else special.gammainc
+        return function(1 / dispersion, knot / (dispersion * mean))
+
+    def dispersion_score(self, y: Array, mean: Array, dispersion: float) -> Array:
+        shape, ratio = 1 / dispersion, y / mean
+        return shape * (ratio - 1 - np.log(ratio) + special.digamma(shape) - np.log(shape))
+
+    def dispersion_information(
+        self, y: Array, mean: Array, dispersion: float, score: Array
+    ) -> tuple[Array, float]:
+        shape = 1 / dispersion
+        return score + shape * (shape * special.polygamma(1, shape) - 1), 1.0
+
+    def draw(self, mean: Array, dispersion: float, random: np.random.Generator) -> Array:
+        return random.gamma(1 / dispersion, mean * dispersion)

@@ -1,0 +1,48 @@
+"""A normal response; the dispersion is its variance."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from .scalar import ScalarFamily
+
+
+class Gaussian(ScalarFamily):
+    name = "gaussian"
+    links = ("identity",)
+    support = "finite numbers"
+    lowest = -np.inf
+    dispersion = "variance"
+
+    def variance(self, mean: Array, dispersion: float) -> tuple[float, float]:
+        return dispersion, 0.0
+
+    def natural_slope(self, mean: Array, dispersion: float) -> tuple[float, float]:
+        return 1 / dispersion, 0.0
+
+    def log_density(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return -0.5 * ((y - mean) ** 2 / dispersion + np.log(2 * np.pi * dispersion))
+
+    def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
+        return special.ndtr((mean - knot if upper else knot - mean) / np.sqrt(dispersion))
+
+    def boundary_weight(self, knot: Array, mean: Array, dispersion: float) -> Array:
+        return dispersion * np.exp(self.log_density(knot, mean, dispersion))
+
+    def dispersion_score(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return 0.5 * ((y - mean) ** 2 / dispersion - 1)
+
+    def dispersion_information(
+        self, y: Array, mean: Array, dispersion: float, score: Array
+    ) -> tuple[Array, float]:
+        return score + 0.5, 1.0
+
+    def start(self, y: Array, weights: Array, offset: Array, outputs: int) -> tuple[Array, float]:
+        centre = np.average(y - offset, weights=weights)
+        spread = np.average((y - offset - centre) ** 2, weights=weights)
+        return np.array([centre]), float(np.log(spread or 1.0))
+
+    def draw(self, mean: Array, dispersion: float, random: np.random.Generator) -> Array:
+        return random.normal(mean, np.sqrt(dispersion))

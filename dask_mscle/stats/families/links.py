@@ -1,0 +1,44 @@
+"""Links of a binary response, written as log-odds so that any design is an offset."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True)
+class Link:
+    """`log_odds(eta)` gives the paper's b(eta) and two derivatives; `predictor` maps a mean."""
+
+    log_odds: Callable[[Array], tuple[Array, Array | float, Array | float]]
+    predictor: Callable[[float], float]
+
+
+def _logit(eta: Array) -> tuple[Array, float, float]:
+    return eta, 1.0, 0.0
+
+
+def _probit(eta: Array) -> tuple[Array, Array, Array]:
+    event_hazard = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
+    other_hazard = np.sqrt(2 / np.pi) / special.erfcx(eta / np.sqrt(2))
+    bend = other_hazard * (other_hazard - eta) - event_hazard * (event_hazard + eta)
+    return special.log_ndtr(eta) - special.log_ndtr(-eta), event_hazard + other_hazard, bend
+
+
+def _cloglog(eta: Array) -> tuple[Array, Array, Array]:
+    hazard = np.exp(np.clip(eta, -700, 100))
+    probability = -np.expm1(-hazard)
+    slope = hazard / probability
+    return np.log(probability) + hazard, slope, slope * (1 - slope * np.exp(-hazard))
+
+
+LINKS = {
+    "logit": Link(_logit, special.logit),
+    "probit": Link(_probit, special.ndtri),
+    "cloglog": Link(_cloglog, lambda mean: np.log(-np.log1p(-mean))),
+}

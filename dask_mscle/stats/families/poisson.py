@@ -1,0 +1,31 @@
+"""Counts whose variance equals their mean."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from .scalar import ScalarFamily
+from .special import log_poisson
+
+
+class Poisson(ScalarFamily):
+    name = "poisson"
+    support = "whole numbers from 0 up"
+    counts = True
+
+    def variance(self, mean: Array, dispersion: float) -> tuple[Array, float]:
+        return mean, 0.0
+
+    def natural_slope(self, mean: Array, dispersion: float) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def log_density(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return log_poisson(y, mean)
+
+    def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
+        return (special.gammainc if upper else special.gammaincc)(knot + 1, mean)
+
+    def draw(self, mean: Array, dispersion: float, random: np.random.Generator) -> Array:
+        return random.poisson(mean)

@@ -1,0 +1,41 @@
+"""Special functions that keep their digits at large arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+
+
+def _stirling_remainder(k: Array) -> Array:
+    """log k! - (k log k - k), for k > 0."""
+    square = 1 / np.maximum(k, 20.0) ** 2
+    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / k
+    small = np.minimum(k, 20.0)
+    exact = special.gammaln(small + 1) - small * np.log(small) + small
+    return np.where(k < 20, exact, 0.5 * np.log(2 * np.pi * k) + series)
+
+
+def log_poisson(k: Array | float, mean: Array | float) -> Array:
+    """log(mean^k exp(-mean) / k!) for real k >= 0.
+
+    Written around k = mean, because the textbook form subtracts terms of size k log k.
+    """
+    positive = np.where(np.asarray(k) > 0, k, 1.0)
+    excess = (mean - positive) / positive
+    log_ratio = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(mean / positive))
+    value = positive * (log_ratio - excess) - tabulated(_stirling_remainder, positive)
+    return np.where(np.asarray(k) > 0, value, np.negative(mean))
+
+
+def tabulated(function: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a costly function, by look-up where the values are few whole numbers."""
+    if values.size > 64 and (top := values.max()) < values.size / 4:
+        whole = values.astype(np.intp)
+        if (whole == values).all():
+            low = whole.min()
+            return function(np.arange(low, top + 1.0))[whole - low]
+    return function(values)

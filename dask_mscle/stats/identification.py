@@ -1,0 +1,77 @@
+"""Which parameters a subsample can determine.
+
+Where a level never shows some outcome, the likelihood is highest with that outcome's probability
+at zero. Taking that limit at once leaves the other coefficients with their ordinary estimates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Array
+from .families import ClassFamily
+from .likelihood import Likelihood
+from .linalg import null_space
+from .matrix import Matrix
+
+_IMPOSSIBLE = -1e4  # a log-probability whose exponential is exactly zero
+_THIN_CELL = 5
+
+
+@dataclass(frozen=True)
+class Identification:
+    likelihood: Likelihood  # with the limits taken
+    limits: dict[int, Array]  # for some blocks, the (cells, outcomes) that remain possible
+    free: Array
+    undetermined: Array  # (directions, outputs * width) along which the likelihood is flat
+    collinear: Array  # (directions, width) that come from the formula, not from thin cells
+
+
+def outcomes_by_cell(likelihood: Likelihood, cells: Array, size: int) -> Array:
+    """(cells, outcomes) row counts. For counts the one outcome is y > 0, for numbers any y."""
+    if isinstance(likelihood.family, ClassFamily):
+        classes = likelihood.outputs + 1
+        return np.bincount(cells * classes + likelihood.y, None, size * classes).reshape(size, -1)
+    shown = cells[likelihood.y > 0] if likelihood.family.counts else cells
+    return np.bincount(shown, None, size)[:, None]
+
+
+def possible_outcomes(matrix: Matrix, limits: dict[int, Array]) -> Array | None:
+    """(outcomes, rows), or None if no outcome is ruled out anywhere."""
+    masks = [shown[matrix.blocks[index].cells].T for index, shown in limits.items()]
+    return np.logical_and.reduce(masks) if masks else None
+
+
+def identify(likelihood: Likelihood, interactions: list[Array | None]) -> Identification:
+    """`interactions` gives, for each block that is one, the cells that stand for real levels."""
+    matrix = likelihood.matrix
+    dependent, vectors = null_space(matrix.gram(likelihood.weights))
+    excused = np.zeros(matrix.slots, bool)
+    limits = {}
+    for index, (where, block) in enumerate(matrix.located_blocks()):
+        real = interactions[index]
+        rows = np.bincount(block.cells, None, block.size)
+        thin = real is not None and bool((rows[real] < _THIN_CELL).any())
+        excused[where] = thin | (rows == 0)
+        if block.values is None:
+            shown = outcomes_by_cell(likelihood, block.cells, block.size) > 0
+            if not shown[rows > 0].all():
+                limits[index] = shown | (rows == 0)[:, None]
+    collinear = vectors[~vectors[:, excused[matrix.parameters]].any(axis=1)]
+
+    possible = possible_outcomes(matrix, limits)
+    if possible is not None and likelihood.outputs > 1:
+        likelihood = replace(likelihood, selection=np.where(possible, 0.0, _IMPOSSIBLE))
+        point = likelihood.at(np.zeros(likelihood.size))
+        dependent, vectors = null_space(likelihood.information(point))
+    elif possible is not None:
+        likelihood = replace(likelihood, weights=likelihood.weights * possible.all(axis=0))
+        dependent, vectors = null_space(matrix.gram(likelihood.weights))
+    else:
+        dependent = (dependent + likelihood.width * np.arange(likelihood.outputs)[:, None]).ravel()
+        vectors = np.kron(np.eye(likelihood.outputs), vectors)
+    free = np.ones(likelihood.size, bool)
+    free[dependent] = False
+    return Identification(likelihood, limits, free, vectors, collinear)

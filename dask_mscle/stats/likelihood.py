@@ -1,0 +1,104 @@
+"""The objective that the pilot and every estimator maximise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .families import Derivatives, Family
+from .families.base import PairWeights
+from .matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Point:
+    """The objective at `theta`: each output's coefficients in turn, then any log dispersion."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    rows: Derivatives
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """sum(weights * log-likelihood given selection) + tilt . theta - sum(ridge * theta^2) / 2."""
+
+    family: Family
+    matrix: Matrix
+    y: Array
+    outputs: int
+    offset: Array
+    weights: Array
+    selection: Any = None
+    tilt: Array | float = 0.0
+    ridge: Array | float = 0.0
+
+    @property
+    def width(self) -> int:
+        return len(self.matrix.parameters)
+
+    @property
+    def size(self) -> int:
+        return self.outputs * self.width + (self.family.dispersion is not None)
+
+    def null_start(self, intercept: bool) -> Array:
+        """A start with every slope at zero."""
+        intercepts, log_dispersion = self.family.start(
+            self.y, self.weights, self.offset, self.outputs
+        )
+        theta = np.zeros(self.size)
+        if intercept:
+            theta[: self.outputs * self.width : self.width] = intercepts
+        if self.family.dispersion is not None:
+            theta[-1] = log_dispersion
+        return theta
+
+    def split(self, theta: Array) -> tuple[Array, float]:
+        """(outputs, slots) coefficients and the log dispersion."""
+        coefficients = theta[: self.outputs * self.width].reshape(self.outputs, self.width)
+        log_dispersion = 0.0 if self.family.dispersion is None else float(theta[-1])
+        return self.matrix.spread(coefficients), log_dispersion
+
+    def at(self, theta: Array) -> Point:
+        table, log_dispersion = self.split(theta)
+        # A trial step may overshoot into non-finite values; the line search then rejects it.
+        with np.errstate(all="ignore"):
+            eta = self.matrix.times(table) + self.offset
+            rows = self.family.derivatives(self.y, eta, log_dispersion, self.selection)
+            penalty = self.ridge * theta
+            value = self.weights @ rows.log_likelihood + ((self.tilt - penalty / 2) * theta).sum()
+            gradient = self.total(rows.score * self.weights) + self.tilt - penalty
+        return Point(theta, float(value), gradient, rows)
+
+    def total(self, scores: Array) -> Array:
+        """Sum per-row scores into one value per parameter."""
+        sums = self.matrix.totals(scores[: self.outputs])[:, self.matrix.parameters]
+        return np.concatenate([sums.ravel(), scores[self.outputs :].sum(axis=1)])
+
+    def information(self, point: Point, *, observed: bool = False) -> Array:
+        pairs = point.rows.observed if observed else point.rows.expected
+        information = self.assemble(pairs, self.weights)
+        information[np.diag_indices(self.size)] += self.ridge
+        return information
+
+    def outer(self, scores: Array, weights: Array) -> Array:
+        """The weighted sum of the rows' outer products of scores."""
+        return self.assemble(lambda j, k: scores[j] * scores[k], weights)
+
+    def assemble(self, pairs: PairWeights, weights: Array) -> Array:
+        """Sum per-row second moments of the outputs into a matrix over the parameters."""
+        result = np.empty((self.size, self.size))
+        spans = [slice(j * self.width, (j + 1) * self.width) for j in range(self.outputs)]
+        for j, first in enumerate(spans):
+            for k, second in enumerate(spans[j:], j):
+                result[first, second] = result[second, first] = self.matrix.gram(
+                    pairs(j, k) * weights
+                )
+        if self.family.dispersion is not None:
+            last = np.stack([pairs(j, self.outputs) for j in range(self.outputs + 1)])
+            result[-1] = result[:, -1] = self.total(last * weights)
+        return result

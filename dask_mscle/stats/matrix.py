@@ -1,0 +1,134 @@
+"""A model matrix that never builds one-hot columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+
+_CHUNK_VALUES = 1 << 19
+
+
+@dataclass(frozen=True)
+class Block:
+    """`size` columns of which each row fills one: row i has `values[i]` in column `cells[i]`."""
+
+    cells: Array
+    size: int
+    values: Array | None = None  # None stands for ones
+
+    def scaled(self, per_row: Array) -> Array:
+        return per_row if self.values is None else per_row * self.values
+
+    def totals(self, per_row: Array) -> Array:
+        return np.bincount(self.cells, self.scaled(per_row), self.size)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Dense columns followed by indicator blocks.
+
+    Every column is a *slot*. Reference levels have slots too, so sums over slots stay valid
+    when the reference changes. `parameters` lists the slots that carry a coefficient.
+    """
+
+    dense: Array  # (dense columns, rows)
+    blocks: tuple[Block, ...]
+    parameters: Array
+
+    @property
+    def rows(self) -> int:
+        return self.dense.shape[1]
+
+    @property
+    def slots(self) -> int:
+        return len(self.dense) + sum(block.size for block in self.blocks)
+
+    def located_blocks(self) -> Iterator[tuple[slice, Block]]:
+        start = len(self.dense)
+        for block in self.blocks:
+            yield slice(start, start + block.size), block
+            start += block.size
+
+    def spread(self, coefficients: Array) -> Array:
+        """Place (k, parameters) coefficients in (k, slots), with zeros elsewhere."""
+        table = np.zeros((len(coefficients), self.slots))
+        table[:, self.parameters] = coefficients
+        return table
+
+    def times(self, table: Array) -> Array:
+        """Multiply by (k, slots) coefficients, giving (k, rows)."""
+        product = table[:, : len(self.dense)] @ self.dense
+        for where, block in self.located_blocks():
+            product += block.scaled(table[:, where].take(block.cells, axis=1, mode="clip"))
+        return product
+
+    def totals(self, per_row: Array) -> Array:
+        """Sum each slot weighted by (k, rows) values, giving (k, slots)."""
+        sums = np.empty((len(per_row), self.slots))
+        sums[:, : len(self.dense)] = per_row @ self.dense.T
+        for where, block in self.located_blocks():
+            sums[:, where] = [block.totals(values) for values in per_row]
+        return sums
+
+    def squared_norms(self, slot_weights: Array) -> Array:
+        """Each row's sum of squares; the weights apply to indicator slots alone."""
+        squares = np.einsum("ij,ij->j", self.dense, self.dense)
+        for where, block in self.located_blocks():
+            squares += block.scaled(block.scaled(slot_weights[where].take(block.cells)))
+        return squares
+
+    def mapped_squares(self, mapping: Array) -> Array:
+        """Each row's squared norm after a (k, parameters) linear map, in bounded memory."""
+        table = self.spread(mapping)
+        squares = np.empty(self.rows)
+        for rows in self._chunks(len(mapping)):
+            mapped = self.take(rows).times(table)
+            squares[rows] = np.einsum("ij,ij->j", mapped, mapped)
+        return squares
+
+    def gram(self, weights: Array) -> Array:
+        """X' diag(weights) X over the parameters."""
+        width = len(self.dense)
+        full = np.zeros((self.slots, self.slots))
+        full[:width, :width] = self._dense_gram(weights)
+        located = list(self.located_blocks())
+        for index, (where, block) in enumerate(located):
+            weighted = block.scaled(weights)
+            for column, values in enumerate(self.dense):
+                full[column, where] = np.bincount(block.cells, weighted * values, block.size)
+            full[where, :width] = full[:width, where].T
+            np.fill_diagonal(full[where, where], block.totals(weighted))
+            for other_where, other in located[:index]:
+                pairs = block.cells * other.size + other.cells
+                cross = np.bincount(pairs, other.scaled(weighted), block.size * other.size)
+                full[where, other_where] = cross.reshape(block.size, other.size)
+                full[other_where, where] = full[where, other_where].T
+        return full[np.ix_(self.parameters, self.parameters)]
+
+    def take(self, rows: Array | slice) -> Matrix:
+        blocks = tuple(
+            Block(b.cells[rows], b.size, None if b.values is None else b.values[rows])
+            for b in self.blocks
+        )
+        return Matrix(self.dense[:, rows], blocks, self.parameters)
+
+    def _dense_gram(self, weights: Array) -> Array:
+        gram = np.zeros((len(self.dense), len(self.dense)))
+        # A product of an array with itself takes half the work, which tells once it is wide.
+        roots = np.sqrt(weights) if len(self.dense) > 32 and (weights >= 0).all() else None
+        for rows in self._chunks(4 * len(self.dense) if roots is None else len(self.dense)):
+            part = self.dense[:, rows]
+            if roots is None:
+                gram += (part * weights[rows]) @ part.T
+            else:
+                part = part * roots[rows]
+                gram += part @ part.T
+        return gram
+
+    def _chunks(self, width: int) -> Iterator[slice]:
+        step = max(256, _CHUNK_VALUES // max(width, 1))
+        return (slice(start, start + step) for start in range(0, self.rows, step))

@@ -1,0 +1,138 @@
+"""Fisher scoring with a line search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from .arrays import Array
+from .likelihood import Likelihood, Point
+from .linalg import solver
+
+# From this many parameters on, the information costs far more than a step and is worth reusing.
+_COSTLY_SIZE = 12
+_LARGEST_DISPERSION_STEP = 2.0
+
+
+class Outcome(Enum):
+    CONVERGED = "converged"
+    DIVERGED = "diverged"  # the objective levels off while the parameters keep moving
+    NO_DISPERSION = "no dispersion"  # the dispersion heads for zero
+    UNFINISHED = "unfinished"
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    outcome: Outcome
+    iterations: int
+    step: Array  # the last one, which shows the parameters that were still moving
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Array,
+    free: Array,
+    *,
+    max_iterations: int = 100,
+    tolerance: float = 1e-12,
+    rough: bool = False,
+) -> Solution:
+    """Maximise over the parameters marked `free`.
+
+    It stops when the Newton decrement (about the squared distance left, in standard errors) is
+    under `tolerance` and the step is small too. Under separation only the first happens.
+    A `rough` solution needs only the first.
+    """
+    point = likelihood.at(start)
+    step = np.zeros(len(start))
+    solve: Callable[[Array], Array] | None = None
+    history: list[tuple[Array, Array]] = []
+    previous, flat_steps = np.inf, 0
+    for iteration in range(1, max_iterations + 1):
+        if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):
+            break
+        gradient = point.gradient[free]
+        if solve is not None:
+            step[free] = _corrected_step(solve, history, gradient)
+        if solve is None or not gradient @ step[free] < 0.1 * previous:
+            information = _scoring_matrix(likelihood, point)[np.ix_(free, free)]
+            if not np.isfinite(information).all():
+                break
+            solve, history = solver(information), []
+            step[free] = solve(gradient)
+        decrement = float(gradient @ step[free])
+        movement = _relative_size(likelihood, step, point.theta)
+        at_rounding_floor = decrement < 1e-4 and decrement > previous / 2 and movement < 1e-7
+        if (decrement < tolerance and (rough or movement < 1e-5)) or at_rounding_floor:
+            return Solution(point, Outcome.CONVERGED, iteration, step)
+        flat_steps = flat_steps + 1 if decrement < 1e-7 and movement > 1e-3 else 0
+        if flat_steps > 4:
+            return Solution(point, Outcome.DIVERGED, iteration, step)
+        if free[-1] and _dispersion_vanishes(likelihood, point):
+            return Solution(point, Outcome.NO_DISPERSION, iteration, step)
+
+        better, length = _line_search(likelihood, point, step, decrement)
+        if better is None:
+            break
+        change = ((better.theta - point.theta)[free], gradient - better.gradient[free])
+        if length < 1 or likelihood.size < _COSTLY_SIZE or change[0] @ change[1] <= 0:
+            solve = None
+        history.append(change)
+        point, previous = better, decrement
+    return Solution(point, Outcome.UNFINISHED, iteration, step)
+
+
+def _scoring_matrix(likelihood: Likelihood, point: Point) -> Array:
+    information = likelihood.information(point)
+    if likelihood.family.dispersion is not None:
+        # Far from the optimum the observed curvature can be tiny or negative.
+        least = abs(point.gradient[-1]) / _LARGEST_DISPERSION_STEP
+        information[-1, -1] = max(information[-1, -1], least)
+    return information
+
+
+def _corrected_step(
+    solve: Callable[[Array], Array], history: list[tuple[Array, Array]], gradient: Array
+) -> Array:
+    """A step from an older information matrix, updated by BFGS for the moves made since."""
+    shares = []
+    for move, change in reversed(history):
+        shares.append(move @ gradient / (move @ change))
+        gradient = gradient - shares[-1] * change
+    step = solve(gradient)
+    for (move, change), share in zip(history, reversed(shares), strict=True):
+        step += (share - change @ step / (move @ change)) * move
+    return step
+
+
+def _relative_size(likelihood: Likelihood, step: Array, theta: Array) -> float:
+    scale = 1 + np.abs(theta)
+    if likelihood.family.link == "identity":
+        scale[:-1] = np.exp(theta[-1] / 2) + np.abs(theta[:-1]).max()
+    return float(np.max(np.abs(step) / scale))
+
+
+def _dispersion_vanishes(likelihood: Likelihood, point: Point) -> bool:
+    """Whether counts want less than 0.01% of extra variance: the Poisson boundary."""
+    if not (likelihood.family.counts and likelihood.family.dispersion) or point.gradient[-1] > 0:
+        return False
+    typical = np.average(likelihood.y, weights=likelihood.weights * (likelihood.y + 1e-12))
+    return bool(np.exp(point.theta[-1]) * typical < 1e-4)
+
+
+def _line_search(
+    likelihood: Likelihood, point: Point, step: Array, decrement: float
+) -> tuple[Point | None, float]:
+    rounding = 1e-11 * (abs(point.value) + 1) + 1e-5 * (decrement < 1e-4)
+    length = 1.0
+    for _ in range(40):
+        trial = likelihood.at(point.theta + length * step)
+        gain = trial.value - point.value
+        if np.isfinite(gain) and gain >= 1e-4 * length * decrement - rounding:
+            return trial, length
+        length /= 2 if length > 0.01 else 10
+    return None, 0.0

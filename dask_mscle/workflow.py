@@ -1,0 +1,125 @@
+"""What every front end does: resolve the pilot, run the scan, and record how it was made."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from . import __version__
+from .artifacts.fit import Fit, parse_fit
+from .artifacts.records import Record, RowCounts
+from .artifacts.subsample import Subsample, parse_subsample
+from .errors import UsageError
+from .lake import redact
+from .options import AccessOptions, FitOptions, SampleOptions
+from .outputs import Location
+from .sampling.anchor import Anchor
+from .sampling.graph import open_executor
+from .sampling.planning import Job
+from .sampling.response import model_order
+from .sampling.run import Run
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A subsample whose lake and cluster are still at hand, for further passes."""
+
+    sample: Subsample
+    run: Run
+
+    def fit(self, options: FitOptions) -> Fit:
+        used = self.sample.rows.used
+        return self.sample._fit(options, options.passes, lambda at: self.run.total_score(at, used))
+
+
+@contextlib.contextmanager
+def sampled(job: Job) -> Iterator[Sampled]:
+    options, given = job.options, _given_pilot(job)
+    with open_executor(options) as executor:
+        run = Run(job, executor, given)
+        drawn = run.draw()
+        tally, classes = drawn.tally, drawn.classes
+        counts = (
+            tally.read,
+            tally.filtered_out,
+            tally.dropped_missing,
+            tally.used,
+            len(drawn.rows),
+        )
+        provenance = _provenance(job)
+        provenance["options"].update(
+            design=drawn.pilot.design, uniform_share=drawn.pilot.uniform_share, link=job.family.link
+        )
+        record = Record(RowCounts(*counts), drawn.notices, drawn.skipped, drawn.seconds, provenance)
+        ordered = classes and model_order(classes, options.baseline, options.event, complete=True)
+        yield Sampled(Subsample(drawn.rows, drawn.pilot, tally, classes, ordered, record), run)
+
+
+def _given_pilot(job: Job) -> Any:
+    given = job.options.pilot
+    if isinstance(given, str | os.PathLike):
+        location = Location(given, job.options.storage_options)
+        data = location.read_input("pilot")
+        given = (parse_subsample if data.startswith(b"PAR1") else parse_fit)(data, location)
+    if isinstance(given, Fit):
+        return _for_job(given._fitted.anchor, job)
+    if isinstance(given, Subsample):
+        pilot = given._pilot
+        for name in {"design", "uniform_share", "gamma"} & job.options.model_fields_set:
+            if getattr(job.options, name) != getattr(pilot, name):
+                raise UsageError(
+                    f"A subsample as the pilot brings its own {name}, {getattr(pilot, name)!r}. "
+                    "Leave that option out, or give a fit as the pilot."
+                )
+        return replace(pilot, anchor=_for_job(pilot.anchor, job))
+    if callable(given) or hasattr(given, "predict_proba"):
+        raise UsageError(
+            "To sample by another model, pass its predict_proba as pilot_probabilities."
+        )
+    return given
+
+
+def _for_job(anchor: Anchor, job: Job) -> Anchor:
+    earlier, current = anchor.encoding.model.to_json(), job.model.to_json()
+    same = all(earlier[key] == current[key] for key in ("factors", "terms", "response", "offset"))
+    if not same or anchor.family != job.family:
+        raise UsageError(
+            f"The pilot is a {anchor.family.name} ({anchor.family.link}) model of "
+            f"{earlier['formula']!r} with offset {earlier['offset']}. It must be the model that is "
+            "being fitted; otherwise give coefficients."
+        )
+    return replace(anchor, encoding=replace(anchor.encoding, model=job.model))
+
+
+def _provenance(job: Job) -> dict[str, Any]:
+    """How the lake was reached is left out: it does not change the result, and holds secrets."""
+    options = job.options
+    names = (name for name in SampleOptions.model_fields if name not in AccessOptions.model_fields)
+    return {
+        "version": __version__,
+        "source": job.lake.location,
+        "files": len(job.lake.files),
+        "fingerprint": None if job.lake.in_memory else job.files_fingerprint,
+        "seed": options.seed,
+        "options": {name: _described(getattr(options, name), options) for name in names},
+    }
+
+
+def _described(value: Any, options: SampleOptions) -> Any:
+    if value is None or isinstance(value, bool | int | float):
+        return value
+    if isinstance(value, str | os.PathLike):
+        text = os.fspath(value)
+        return redact(text, options.storage_options) if "://" in text else text
+    if isinstance(value, list | tuple):
+        return [_described(item, options) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _described(item, options) for key, item in value.items()}
+    if hasattr(value, "to_numpy") or hasattr(value, "tolist"):
+        return _described(
+            (value.to_numpy() if hasattr(value, "to_numpy") else value).tolist(), options
+        )
+    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"

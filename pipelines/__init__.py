@@ -1,0 +1,1 @@
+"""Runnable jobs on public data. They use the public API alone."""
