@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -172,29 +172,35 @@ def select_rows(
     batch: pa.RecordBatch, origin: str, complete: Iterable[str], filter: Expression | None = None
 ) -> Frame:
     """The rows that pass the filter and have a value in each of the `complete` columns."""
-    keep = passed = None
-    if filter is not None:
-        keep = passed = filter.convert(values.truths, filter.evaluate(batch)).fill_null(False)
-    for name in complete:
-        for present in _presence(batch.column(name)):
-            keep = present if keep is None else pc.and_(keep, present)
-    if keep is None or (kept := keep.true_count) == batch.num_rows:
+    usable, filtered_out = usable_rows(batch, complete, filter)
+    if usable is None or (kept := usable.true_count) == batch.num_rows:
         return Frame(batch, origin)
-    matched = batch.num_rows if passed is None else passed.true_count
-    rows = np.flatnonzero(keep.to_numpy(zero_copy_only=False))
-    return Frame(batch.filter(keep), origin, rows, batch.num_rows - matched, matched - kept)
+    rows = np.flatnonzero(usable.to_numpy(zero_copy_only=False))
+    missing = batch.num_rows - filtered_out - kept
+    return Frame(batch.filter(usable), origin, rows, filtered_out, missing)
 
 
-def _presence(column: pa.Array) -> Iterable[pa.Array]:
-    """Masks of the rows that have a value; none where all do."""
-    kind = column.type
-    if column.null_count or (pa.types.is_dictionary(kind) and column.dictionary.null_count):
-        yield pc.is_valid(column)
-    if pa.types.is_floating(kind) and len(column):
-        # The raw buffer, because converting a column that has nulls is slow. What lies
-        # under a null is arbitrary, and such a row is dropped already.
-        raw = np.frombuffer(
-            column.buffers()[1], f"f{kind.byte_width}", len(column), column.offset * kind.byte_width
-        )
-        if np.isnan(raw.min()):
-            yield pa.array(~np.isnan(raw))
+def usable_rows(
+    batch: pa.RecordBatch,
+    complete: Iterable[str],
+    filter: Expression | None,
+    nan_allowed: Collection[str | None] = (),
+) -> tuple[pa.Array | None, int]:
+    """A mask of those rows, or None for all, and how many the filter removed."""
+    masks, filtered_out = [], 0
+    if filter is not None:
+        masks.append(filter.convert(values.truths, filter.evaluate(batch)).fill_null(False))
+        filtered_out = batch.num_rows - masks[0].true_count
+    for name in complete:
+        column = batch.column(name)
+        kind = column.type
+        if column.null_count or (pa.types.is_dictionary(kind) and column.dictionary.null_count):
+            masks.append(pc.is_valid(column))
+        if name not in nan_allowed and pa.types.is_floating(kind) and len(column):
+            # The raw buffer, because converting a column that has nulls is slow. What lies
+            # under a null is arbitrary, and such a row is dropped already.
+            width = kind.byte_width
+            raw = np.frombuffer(column.buffers()[1], f"f{width}", len(column), column.offset * width)
+            if np.isnan(raw.min()):
+                masks.append(pa.array(~np.isnan(raw)))
+    return reduce(pc.and_, masks) if masks else None, filtered_out

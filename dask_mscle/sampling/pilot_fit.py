@@ -32,7 +32,7 @@ _SMALLEST_SIZE, _AMPLE_SIZE, _ROWS_PER_COEFFICIENT = 5_000, 100_000, 1_000
 _FEWEST_LEVEL_ROWS, _FEWEST_CLASS_ROWS = 10, 5
 _NUMERIC_RIDGE, _LEVEL_RIDGE = 0.01, 0.1
 # Tasks keep rows at the scale that would give this many times n, so that the final one is lower.
-_GENEROSITY = 2.5
+_GENEROSITY = 2.0
 
 
 @dataclass(frozen=True)

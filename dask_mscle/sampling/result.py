@@ -135,6 +135,6 @@ def merge(parts: Sequence[ScanResult], n: int, *, resize: bool = True) -> ScanRe
     if not tally.floors(n) and all(part.scale == scale for part in parts):
         return joined
     thinned = joined.thin(scale, n)
-    if thinned.rows is None or thinned.rows[PRIORITY].num_chunks < 16:
+    if thinned.rows is None or thinned.rows[PRIORITY].num_chunks < 64:
         return thinned
     return ScanResult(tally, thinned.rows.combine_chunks(), scale, thinned.rest)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..formula.encoding import Codes
 from ..formula.learning import refuse_identifier
-from ..lake import Batch, DamagedFileError, Split, plain
+from ..lake import Batch, DamagedFileError, DataFile, Split, plain
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily
 from . import result
@@ -22,6 +24,32 @@ from .pilot import Pilot
 from .randomness import row_uniforms
 from .response import check_class_count
 from .result import ScanResult, Tally
+from .sieve import Sieve
+
+
+# Above this scale so many rows are kept that sifting them first is wasted work.
+_SIEVE_SCALE = 0.4
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Some rows of one file."""
+
+    data: pa.RecordBatch
+    file: DataFile
+    positions: Array
+    uniforms: Array
+
+    @staticmethod
+    def join(parts: Sequence[_Rows]) -> _Rows:
+        if len(parts) == 1:
+            return parts[0]
+        return _Rows(
+            pa.concat_batches([part.data for part in parts]),
+            parts[0].file,
+            np.concatenate([part.positions for part in parts]),
+            np.concatenate([part.uniforms for part in parts]),
+        )
 
 
 @dataclass(frozen=True)
@@ -38,17 +66,28 @@ class Scanner:
     def __call__(self, split: Split, partition: Any) -> ScanResult:
         held = ScanResult(Tally(), scale=self.ceiling)
         pending: list[pa.RecordBatch] = []
+        waiting: list[_Rows] = []
         rest = 0.0
         try:
             for batch in split.batches(self.batch_rows, partition=partition):
-                rest += self._scan(batch, held, pending)
-                del batch  # Else it would outlive its use, while the next one is decoded.
+                # What the sieve leaves is gathered up, as NumPy is slow on a few rows at a time.
+                gathered = sum(len(rows.uniforms) for rows in waiting)
+                if waiting and (waiting[0].file != batch.file or gathered > self.batch_rows // 4):
+                    rest += self._scan(waiting, held, pending)
+                rows, settled = self._sift(batch, held)
+                waiting.append(rows)
+                rest += settled
+                if len(rows.uniforms) > self.batch_rows // 4:
+                    rest += self._scan(waiting, held, pending)
+                del batch, rows  # Else they would outlive their use, while the next is decoded.
                 if sum(map(len, pending)) > self.n:
                     held, pending, rest = self._absorb(held, pending, rest), [], 0.0
         except DamagedFileError as error:
             if not self.skip_damaged:
                 raise
             return ScanResult(Tally(damaged={error.name}))
+        if waiting:
+            rest += self._scan(waiting, held, pending)
         return self._absorb(held, pending, rest)
 
     def merge(self, parts: Sequence[ScanResult]) -> ScanResult:
@@ -57,14 +96,31 @@ class Scanner:
         return merged
 
     def _absorb(self, held: ScanResult, pending: list[pa.RecordBatch], rest: float) -> ScanResult:
-        rows = pa.Table.from_batches(pending).combine_chunks() if pending else None
+        rows = pa.Table.from_batches(pending) if pending else None
         return self.merge([held, ScanResult(Tally(), rows, held.scale, rest)])
 
-    def _scan(self, batch: Batch, held: ScanResult, pending: list[pa.RecordBatch]) -> float:
-        """Add to the tally of `held` and to `pending`; return the priority of rows not kept."""
-        anchor, tally = self.pilot.anchor, held.tally
+    @cached_property
+    def _sieve(self) -> Sieve | None:
+        return Sieve.of(self.pilot, self.external)
+
+    def _sift(self, batch: Batch, held: ScanResult) -> tuple[_Rows, float]:
+        """The rows that need a closer look, and the summed priority of the others."""
+        rows = batch.data.num_rows
+        uniforms = row_uniforms(self.seed, "scan", batch.file.name, batch.first_row, rows)
+        if held.scale > _SIEVE_SCALE or self._sieve is None:
+            return _Rows(batch.data, batch.file, batch.first_row + np.arange(rows), uniforms), 0.0
+        sifted = self._sieve(batch.data, uniforms, held.scale)
+        held.tally.add(sifted.tally)
+        left = sifted.left
+        data = batch.data if len(left) == rows else pc.take(batch.data, left, boundscheck=False)
+        return _Rows(data, batch.file, batch.first_row + left, uniforms[left]), sifted.tally.priority
+
+    def _scan(self, waiting: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]) -> float:
+        """Move rows into the tally of `held` and `pending`; return the priority of those not kept."""
+        anchor, tally, batch = self.pilot.anchor, held.tally, _Rows.join(waiting)
+        waiting.clear()
         frame = anchor.encoding.model.frame(batch.data, batch.file.path)
-        tally.read += batch.data.num_rows
+        tally.read += len(batch.uniforms)
         tally.filtered_out += frame.filtered_out
         tally.dropped_missing += frame.dropped_missing
         if not len(frame):
@@ -76,8 +132,7 @@ class Scanner:
         priority = priorities.observed
         tally.priority += float(priority.sum())
 
-        u = row_uniforms(self.seed, "scan", batch.file.name, batch.first_row, batch.data.num_rows)
-        u = u if frame.rows is None else u[frame.rows]
+        u = batch.uniforms if frame.rows is None else batch.uniforms[frame.rows]
         probability = priority * held.scale
         if scored.unknown is not None and self.pilot.design != "uniform":
             missed = np.flatnonzero(scored.unknown)
@@ -87,7 +142,7 @@ class Scanner:
         level_ids, class_ids = _cell_ids(scored, kept)
         columns = {
             result.FILE: pa.repeat(batch.file.name, len(kept)),
-            result.ROW: batch.first_row + (kept if frame.rows is None else frame.rows[kept]),
+            result.ROW: batch.positions[kept if frame.rows is None else frame.rows[kept]],
             result.UNIFORM: u[kept],
             result.PRIORITY: priority[kept],
             result.CLASS_ID: class_ids,
@@ -95,7 +150,8 @@ class Scanner:
             **result.numbered(result.PROFILE, priorities.profile(kept)),
             **result.numbered(result.SCORE, scored.known_score[:, kept]),
         }
-        source = plain(frame.data.select(self.columns).take(kept))
+        source = frame.data.select(self.columns)
+        source = plain(source if len(kept) == len(frame) else source.take(kept))
         arrays = [*source.columns, *columns.values()]
         pending.append(pa.record_batch(arrays, names=[*self.columns, *columns]))
         priority[kept] = 0

@@ -1,0 +1,101 @@
+"""The lakes that speed is measured on, generated from a seed with pyarrow's default settings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+Maker = Callable[[np.random.Generator, int], pa.Table]
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    rows: int
+    family: str
+    make: Maker
+    formula: str = "y ~ ."
+    offset: str | None = None
+    file_rows: int = 1_000_000
+    compression: str = "snappy"
+    partitions: int = 0
+
+    def scaled(self, factor: float) -> Workload:
+        """With more or fewer rows. A lake too small for four files has smaller ones."""
+        rows = int(self.rows * factor)
+        return replace(self, rows=rows, file_rows=min(self.file_rows, max(rows // 2, 1)))
+
+    def folder(self, root: Path) -> Path:
+        """The lake, written on first use."""
+        folder = root / f"{self.name}-{self.rows}"
+        if not (folder / "_SUCCESS").exists():
+            for index, start in enumerate(range(0, self.rows, self.file_rows)):
+                place = folder / f"region={index % self.partitions}" if self.partitions else folder
+                place.mkdir(parents=True, exist_ok=True)
+                table = self.make(np.random.default_rng(index), min(self.file_rows, self.rows - start))
+                pq.write_table(table, place / f"{index:04d}.parquet", compression=self.compression)
+            (folder / "_SUCCESS").touch()
+        return folder
+
+
+def _classes(random: np.random.Generator, rows: int, columns: int, classes: int) -> pa.Table:
+    slopes = np.random.default_rng(1_000_000).normal(size=(classes - 1, columns))
+    x = random.standard_normal((columns, rows))
+    odds = np.exp(np.vstack([np.zeros(rows), 1.5 * slopes @ x / np.sqrt(columns) - 1]))
+    y = (random.random(rows) * odds.sum(axis=0) > odds.cumsum(axis=0)[:-1]).sum(axis=0)
+    return pa.table({"y": y, **{f"x{index}": column for index, column in enumerate(x)}})
+
+
+def _mixed(random: np.random.Generator, rows: int) -> pa.Table:
+    def gappy(values: np.ndarray) -> pa.Array:
+        return pa.array(values, mask=random.random(rows) < 0.02)
+
+    effects = np.random.default_rng(1_000_000)
+    age, visits = random.integers(18, 90, rows, np.int32), random.poisson(3, rows)
+    income = random.lognormal(10, 0.7, rows).astype(np.float32)
+    score = random.standard_normal(rows, np.float32)
+    exposure = random.uniform(0.1, 2, rows)
+    eta = -2.5 + 0.01 * age + 0.05 * visits + 0.1 * np.log(income) + np.log(exposure)
+    columns = {}
+    for name, levels in (("plan", 10), ("state", 50), ("store", 300)):
+        shares = 1 / np.arange(5, levels + 5)
+        codes = random.choice(levels, rows, p=shares / shares.sum())
+        eta += effects.normal(0, 0.25, levels)[codes]
+        if name == "plan":
+            eta += effects.normal(0.1, 0.1, levels)[codes] * score
+        columns[name] = pa.array([f"{name}-{level:03d}" for level in range(levels)]).take(codes)
+    numbers = {"age": age, "visits": visits, "income": income, "score": score}
+    columns |= {name: gappy(values) for name, values in numbers.items()}
+    return pa.table({"y": random.poisson(np.exp(eta)), "exposure": exposure, **columns})
+
+
+WORKLOADS = {
+    workload.name: workload
+    for workload in (
+        Workload("dense", 20_000_000, "binomial", partial(_classes, columns=20, classes=2)),
+        Workload(
+            "mixed",
+            20_000_000,
+            "poisson",
+            _mixed,
+            "y ~ age + visits + np.log(income) + plan * score + state + store + C(region)",
+            "np.log(exposure)",
+            compression="zstd",
+            partitions=4,
+        ),
+        Workload("multinomial", 10_000_000, "multinomial", partial(_classes, columns=10, classes=7)),
+        Workload(
+            "wide",
+            2_000_000,
+            "binomial",
+            partial(_classes, columns=300, classes=2),
+            file_rows=100_000,
+        ),
+    )
+}

@@ -1,0 +1,135 @@
+/* The Python binding of _sieve.c: borrow the arrays, check that they agree, release the GIL. */
+
+typedef struct { Py_buffer *view; Py_ssize_t used; int failed; } Views;
+
+/* A contiguous array's memory. Sets `length` if that is negative, and else insists on it. */
+static Column borrow(Views *views, PyObject *array, int writable, Py_ssize_t *length) {
+    static const struct { char code; Py_ssize_t size; Kind kind; } kinds[] = {
+        {'d', 8, F8}, {'f', 4, F4}, {'l', 8, I8}, {'q', 8, I8}, {'i', 4, I4}, {'l', 4, I4},
+        {'h', 2, I2}, {'b', 1, I1}, {'I', 4, U4}, {'L', 4, U4}, {'H', 2, U2}, {'B', 1, U1},
+        {'?', 1, U1},
+    };
+    Py_buffer *view = views->view + views->used;
+    const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0);
+    if (!views->failed && array && PyObject_GetBuffer(array, view, flags) == 0) {
+        views->used++;
+        *length = *length < 0 ? view->len / view->itemsize : *length;
+        for (size_t k = 0; k < sizeof kinds / sizeof *kinds; k++)
+            if (view->format[0] == kinds[k].code && view->itemsize == kinds[k].size &&
+                view->len / view->itemsize == *length)
+                return (Column){view->buf, kinds[k].kind};
+    }
+    views->failed = 1;
+    *length = 0;
+    return (Column){NULL, F8};
+}
+
+static void *typed(Views *views, PyObject *array, Kind kind, int writable, Py_ssize_t *length) {
+    Column column = borrow(views, array, writable, length);
+    views->failed |= column.kind != kind;
+    return (void *)column.data;
+}
+
+static void *sized(Views *views, PyObject *array, Kind kind, int writable, Py_ssize_t length) {
+    return typed(views, array, kind, writable, &length);
+}
+
+static int within(int64_t index, int64_t stop) { return 0 <= index && index < stop; }
+
+static int indices_are_sound(const Work *w) {
+    const Py_ssize_t columns = 1 + w->numbers + w->products, cells = w->categories + w->pairs;
+    int64_t levels = 0;
+    int sound = w->outputs > 0 && w->dense <= w->slots && within(w->family, 3) &&
+                within(w->offset_column, columns) && within(w->y_column, columns) &&
+                (w->family != SOFTMAX || w->categories > 0);
+    for (Py_ssize_t j = 0; j < 2 * w->products; j++)
+        sound &= within(w->product[j], 1 + w->numbers + j / 2);
+    for (Py_ssize_t j = 0; j < w->dense; j++) sound &= within(w->dense_column[j], columns);
+    for (Py_ssize_t j = 0; j < cells; j++) sound &= within(w->size[j] - 1, 1 << 30);
+    for (Py_ssize_t j = 0; sound && j < w->categories; levels += w->size[j++]) {
+        sound &= w->category[j].column.kind > F4;
+        for (int64_t at = 0; at < w->category[j].size; at++)
+            sound &= within(w->category[j].lookup[at] + 1, w->size[j] + 1);
+    }
+    for (const int64_t *pair = w->pair; sound && pair < w->pair + 2 * w->pairs; pair += 2) {
+        const int64_t own = w->categories + (pair - w->pair) / 2;
+        sound = within(pair[0], own) && within(pair[1], own) &&
+                w->size[own] == w->size[pair[0]] * w->size[pair[1]];
+    }
+    for (const int64_t *block = w->block; sound && block < w->block + 3 * w->blocks; block += 3)
+        sound = within(block[0], cells) && within(block[1], columns) &&
+                within(block[2], w->slots - w->size[block[0]] + 1);
+    return sound && levels == w->levels;
+}
+
+static PyObject *sift(PyObject *module, PyObject *arguments) {
+    Work w = {.lowest_y = INFINITY, .highest_y = -INFINITY};
+    PyObject *numbers, *categories, *uniform, *usable, *total, *count, *left, *result = NULL;
+    PyObject *center, *scale, *product, *dense, *size, *pair, *block, *table, *slot_weight;
+    if (!PyArg_ParseTuple(arguments, "(OOOOOOOOOiiiiddddd)O!O!OOdOOO", &center, &scale, &product,
+                          &dense, &size, &pair, &block, &table, &slot_weight, &w.family, &w.by_norm,
+                          &w.offset_column, &w.y_column, &w.lowest_eta, &w.highest_eta,
+                          &w.precision, &w.weight, &w.base, &PyList_Type, &numbers, &PyList_Type,
+                          &categories, &uniform, &usable, &w.threshold, &total, &count, &left))
+        return NULL;
+    w.numbers = PyList_Size(numbers), w.categories = PyList_Size(categories);
+    Views views = {calloc(16 + w.numbers + 2 * w.categories, sizeof(Py_buffer)), 0, 0}, *v = &views;
+    w.number = calloc(w.numbers + 1, sizeof(Column));
+    w.category = calloc(w.categories + 1, sizeof(Category));
+    if (!views.view || !w.number || !w.category) goto out_of_memory;
+
+    Py_ssize_t table_size = -1;
+    w.rows = w.products = w.dense = w.pairs = w.blocks = w.slots = w.levels = -1;
+    w.uniform = typed(v, uniform, F8, 0, &w.rows);
+    w.usable = usable == Py_None ? NULL : sized(v, usable, U1, 0, w.rows);
+    w.left = sized(v, left, I8, 1, w.rows);
+    w.center = sized(v, center, F8, 0, w.numbers), w.scale = sized(v, scale, F8, 0, w.numbers);
+    w.product = typed(v, product, I8, 0, &w.products), w.products /= 2;
+    w.dense_column = typed(v, dense, I8, 0, &w.dense);
+    w.pair = typed(v, pair, I8, 0, &w.pairs), w.pairs /= 2;
+    w.size = sized(v, size, I8, 0, w.categories + w.pairs);
+    w.block = typed(v, block, I8, 0, &w.blocks), w.blocks /= 3;
+    w.slot_weight = typed(v, slot_weight, F8, 0, &w.slots);
+    w.table = typed(v, table, F8, 0, &table_size), w.outputs = w.slots ? table_size / w.slots : 0;
+    w.total = sized(v, total, F8, 1, table_size);
+    w.count = typed(v, count, I8, 1, &w.levels);
+    for (Py_ssize_t j = 0; j < w.numbers; j++) {
+        Py_ssize_t rows = w.rows;
+        w.number[j] = borrow(v, PyList_GetItem(numbers, j), 0, &rows);
+    }
+    for (Py_ssize_t j = 0; j < w.categories && !views.failed; j++) {
+        PyObject *codes = NULL, *lookup = NULL;
+        long long low = 0;
+        Py_ssize_t rows = w.rows, entries = -1;
+        views.failed = !PyArg_ParseTuple(PyList_GetItem(categories, j), "OLO", &codes, &low, &lookup);
+        w.category[j].column = borrow(v, codes, 0, &rows);
+        w.category[j].lookup = typed(v, lookup, I8, 0, &entries);
+        w.category[j].low = low, w.category[j].size = entries;
+    }
+    if (views.failed || !indices_are_sound(&w)) {
+        if (!PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, "the sieve's arrays do not agree");
+        goto done;
+    }
+    w.z = malloc(sizeof(double) * BLOCK * (1 + w.numbers + w.products));
+    w.eta = malloc(sizeof(double) * BLOCK * w.outputs);
+    w.cell = malloc(sizeof(int32_t) * BLOCK * (1 + w.categories + w.pairs));
+    if (!w.z || !w.eta || !w.cell) goto out_of_memory;
+
+    Py_BEGIN_ALLOW_THREADS
+    sift_best(&w);
+    Py_END_ALLOW_THREADS
+    result = Py_BuildValue("LLdddd", (long long)w.settled, (long long)w.leftover, w.rest,
+                           w.dispersion_total, w.lowest_y, w.highest_y);
+    goto done;
+out_of_memory:
+    PyErr_NoMemory();
+done:
+    for (Py_ssize_t k = 0; k < views.used; k++) PyBuffer_Release(views.view + k);
+    free(views.view), free(w.number), free(w.category), free(w.z), free(w.eta), free(w.cell);
+    return result;
+}
+
+static PyMethodDef methods[] = {{"sift", sift, METH_VARARGS, "See sieve.py."}, {NULL}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_sieve", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit__sieve(void) { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,223 @@
+"""The fast path of the scan: settle, in one compiled loop, the rows that are surely not kept.
+
+For such a row the scan needs only sums: its score, its priority and its levels. Every other row
+(one that may be kept, or has a NaN, an infinity, an unknown level or a response out of range) is
+*left* to the NumPy path, which alone keeps rows and raises errors. So the subsample is the same
+with the sieve as without, which is how the package runs where it could not be compiled.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..formula import values
+from ..formula.encoding import Category, Encoding, Numeric
+from ..formula.expression import Expression
+from ..formula.model import usable_rows
+from ..stats.arrays import Array
+from ..stats.designs import SMALLEST_PRIORITY
+from .external import External
+from .pilot import Pilot
+from .result import Tally
+
+try:
+    from ._sieve import sift
+except ImportError:
+    sift = None
+
+# The loop's number for each model that it knows.
+_MODELS = {
+    ("binomial", "logit"): 0,
+    ("multinomial", "logit"): 0,
+    ("poisson", "log"): 1,
+    ("gaussian", "identity"): 2,
+}
+# The two paths round differently, so a row this near the threshold is left to NumPy.
+_MARGIN = 1 + 1e-6
+_WIDEST_LOOKUP = 1 << 16
+_DIRECT = {
+    pa.from_numpy_dtype(kind): kind
+    for kind in map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1"))
+}
+
+
+@dataclass(frozen=True)
+class Sifted:
+    tally: Tally  # of the settled and the unusable rows
+    left: Array  # positions in the batch
+
+
+class Sieve:
+    """A pilot, laid out for the loop.
+
+    The loop numbers its columns: 0 is all ones, then come the inputs (each centred and scaled),
+    then products of two earlier columns. Cells are numbered likewise: the categories, the class
+    last, then pairs. A block is (cells, column, first slot).
+    """
+
+    @classmethod
+    def of(cls, pilot: Pilot, external: External) -> Sieve | None:
+        """None where the loop is not compiled, or does not cover this model and design."""
+        family = pilot.anchor.family
+        supplied = external.probabilities or external.norm or external.rates
+        by_residual = pilot.design in ("auto", "lcc") or not pilot.mean_score
+        covered = (family.name, family.link) in _MODELS and len(pilot.anchor.table) and by_residual
+        return cls(pilot) if sift is not None and covered and not supplied else None
+
+    def __init__(self, pilot: Pilot) -> None:
+        anchor = self._anchor = pilot.anchor
+        encoding, model = anchor.encoding, anchor.encoding.model
+        self._numbers: list[Expression] = []
+        center: list[float] = []
+        scale: list[float] = []
+
+        def add(expression: Expression, coding: Numeric) -> range:
+            self._numbers.append(expression)
+            center.extend(coding.center)
+            scale.extend(1 / spread for spread in coding.scale)
+            return range(len(center) + 1 - coding.slots, len(center) + 1)
+
+        columns = {
+            index: add(model.factors[index].expression, coding)
+            for index, coding in enumerate(encoding.codings)
+            if isinstance(coding, Numeric)
+        }
+        as_is = Numeric((0.0,), (1.0,))
+        offset = 0 if model.offset is None else add(model.offset, as_is)[0]
+        y = 0 if anchor.classes else add(model.response, as_is)[0]
+        self._categories = [(model.factors[i].expression, c) for i, c in encoding.categories.items()]
+        if anchor.classes:
+            self._categories.append((model.response, Category(anchor.classes)))
+        self._sizes = [category.slots for _, category in self._categories]
+        self._lookups = [_whole_number_lookup(category) for _, category in self._categories]
+        # A NaN in a column that the loop reads directly marks its row; others need a look first.
+        self._direct = {expression.column for expression in self._numbers}
+
+        share = max(pilot.uniform_share, SMALLEST_PRIORITY) if pilot.mean_score else 1.0
+        low, high = anchor.bounds or (-np.inf, np.inf)
+        self._plan = (
+            np.array(center, float),
+            np.array(scale, float),
+            *_layout(encoding, columns, len(center), self._sizes),
+            np.ascontiguousarray(anchor.table),
+            pilot.slot_weights,
+            _MODELS[anchor.family.name, anchor.family.link],
+            (pilot.design == "auto") | (anchor.family.name == "multinomial") << 1,
+            offset,
+            y,
+            max(low, -100.0),
+            min(high, 100.0),
+            float(np.exp(-anchor.log_dispersion)),
+            (1 - share) / (pilot.mean_score or 1),
+            share,
+        )
+
+    def __call__(self, batch: pa.RecordBatch, uniforms: Array, scale: float) -> Sifted:
+        anchor, encoding = self._anchor, self._anchor.encoding
+        model, rows = encoding.model, batch.num_rows
+        usable, filtered_out = usable_rows(batch, model.used_columns, model.filter, self._direct)
+        numbers = [part for expression in self._numbers for part in self._number(expression, batch)]
+        categories = [self._codes(index, batch) for index in range(len(self._categories))]
+        total, counts = np.zeros(anchor.table.size), np.zeros(sum(self._sizes), np.int64)
+        left = np.empty(rows, np.int64)
+        mask = None if usable is None else usable.to_numpy(zero_copy_only=False)
+        settled, leftover, priority, dispersion_total, lowest, highest = sift(
+            self._plan, numbers, categories, uniforms, mask, scale * _MARGIN, total, counts, left
+        )
+        tally = Tally(
+            read=rows - leftover,
+            filtered_out=filtered_out,
+            dropped_missing=rows - leftover - settled - filtered_out,
+            used=settled,
+            priority=priority,
+            score=np.append(total, dispersion_total) if anchor.family.dispersion else total,
+            lowest=lowest,
+            highest=highest,
+        )
+        counters = [*(tally.levels[index] for index in encoding.categories), tally.classes]
+        found = iter(counts.tolist())
+        for counter, (_, category) in zip(counters, self._categories, strict=False):
+            by_level = zip(category.levels, list(itertools.islice(found, category.slots)), strict=False)
+            counter.update({level: count for level, count in by_level if count})
+        return Sifted(tally, left[:leftover])
+
+    def _number(self, expression: Expression, batch: pa.RecordBatch) -> list[Array] | Array:
+        value = expression.evaluate(batch, self._anchor.encoding.states)
+        if expression.column is not None and (raw := _raw(value)) is not None:
+            return [raw]
+        return np.ascontiguousarray(np.atleast_2d(expression.convert(values.floats, value)))
+
+    def _codes(self, index: int, batch: pa.RecordBatch) -> tuple[Array, int, Array]:
+        """Each row's code, the lowest code, and from there on each code's slot, or -1."""
+        expression, category = self._categories[index]
+        value = values.arrow(expression.evaluate(batch, self._anchor.encoding.states))
+        if pa.types.is_boolean(value.type):
+            value = value.cast(pa.int8())
+        lookup = self._lookups[index]
+        if lookup and pa.types.is_integer(value.type) and value.type in _DIRECT and not value.null_count:
+            return _raw(value), *lookup  # type: ignore[return-value]
+        if not pa.types.is_dictionary(value.type):
+            value = value.dictionary_encode()
+        entries = value.dictionary
+        if len(entries) > _WIDEST_LOOKUP or pa.types.is_binary(entries.type):
+            # Most of these are unknown, or may not be text. NumPy sorts that out.
+            return np.zeros(len(value), np.int8), 0, np.empty(0, np.int64)
+        codes, levels = expression.convert(values.categories, entries)
+        slots = category.positions(levels)[codes].astype(np.int64)
+        slots[slots == len(category.levels)] = -1
+        return value.indices.fill_null(-1).to_numpy(), 0, slots
+
+
+def _raw(column: pa.Array) -> Array | None:
+    """The values without a copy; what lies under a null is arbitrary."""
+    kind = _DIRECT.get(column.type)
+    if kind is None:
+        return None
+    return np.frombuffer(column.buffers()[1], kind, len(column), column.offset * kind.itemsize)
+
+
+def _whole_number_lookup(category: Category) -> tuple[int, Array] | None:
+    levels: Any = category.levels
+    if not all(isinstance(level, int) and abs(level) < 1 << 62 for level in levels):
+        return None
+    low, high = int(min(levels)), int(max(levels))
+    if high - low >= _WIDEST_LOOKUP:
+        return None
+    lookup = np.full(high - low + 1, -1, np.int64)
+    lookup[np.array(levels, np.int64) - low] = np.arange(len(levels))
+    return low, lookup
+
+
+def _layout(
+    encoding: Encoding, columns: dict[int, range], inputs: int, category_sizes: list[int]
+) -> list[Array]:
+    """The products, dense columns, cell sizes, pairs and blocks, in the order of the slots."""
+    products: list[int] = []
+    dense: list[int] = []
+    pairs: list[int] = []
+    blocks: list[int] = []
+    sizes = list(category_sizes)
+    numbering = {index: position for position, index in enumerate(encoding.categories)}
+    for atom, span in encoding.spans.items():
+        cells, *others = [numbering[index] for index in atom if index in numbering] or [None]
+        for other in others:
+            assert cells is not None and other is not None
+            pairs += [cells, other]
+            sizes.append(sizes[cells] * sizes[other])
+            cells = len(sizes) - 1
+        factors = itertools.product(*(columns[index] for index in atom if index in columns))
+        for position, parts in enumerate(factors):
+            column, *rest = parts or [0]
+            for part in rest:
+                products += [column, part]
+                column = inputs + len(products) // 2
+            if cells is None:
+                dense.append(column)
+            else:
+                blocks += [cells, column, span.start + position * sizes[cells]]
+    return [np.array(part, np.int64) for part in (products, dense, sizes, pairs, blocks)]
