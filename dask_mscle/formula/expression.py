@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ..errors import DataError, UsageError, did_you_mean
 from . import values
-from .functions import PLAIN, STATEFUL, State, apply_stateful
+from .functions import NULL_TESTS, PLAIN, STATEFUL, State, apply_stateful
 from .syntax import literal, parse
 from .values import TypeMismatch, Value
 
@@ -25,7 +25,7 @@ COMPARISONS = {
     ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }
-_ARITHMETIC = {
+_ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -34,10 +34,18 @@ _ARITHMETIC = {
     ast.FloorDiv: np.floor_divide,
     ast.Mod: np.mod,
 }
+_MISFITS = (
+    TypeMismatch,
+    OverflowError,
+    pa.ArrowNotImplementedError,
+    pa.ArrowInvalid,
+    pa.ArrowTypeError,
+)
 _HINTS = {
     "offset": " Give an offset with the offset option.",
     "C": " C() must be a whole factor of a term.",
     "factor": " Write C() for a category.",
+    "Q": " Put backticks around the column's name.",
 }
 
 
@@ -81,8 +89,8 @@ class Expression:
         """Call `function`, blaming this expression for a type that does not fit."""
         try:
             return function(*arguments)
-        except (TypeMismatch, pa.ArrowNotImplementedError, pa.ArrowInvalid, pa.ArrowTypeError) as e:
-            raise DataError(f"Cannot use the {self.role} {self.text!r}: {e}.") from None
+        except _MISFITS as error:
+            raise DataError(f"Cannot use the {self.role} {self.text!r}: {error}.") from None
 
 
 class _Checker:
@@ -91,6 +99,7 @@ class _Checker:
     def __init__(self, text: str, role: str) -> None:
         self.where = f"{role} {text!r}"
         self.learns = role == "term"
+        self.sees_missing = role == "filter"
         self.columns: dict[str, None] = {}
         self.stateful = False
 
@@ -104,19 +113,19 @@ class _Checker:
             case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
                 return ast.Constant(-number)
             case ast.UnaryOp(op=ast.Not() | ast.Invert()):
-                return _negated(self.check(node.operand))
+                return _negated(self._of_rows(node.operand))
             case ast.UnaryOp(op=sign):
                 scale = ast.Constant(-1 if isinstance(sign, ast.USub) else 1)
                 return ast.BinOp(scale, ast.Mult(), self.check(node.operand))
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op):
                 joint = ast.And() if isinstance(op, ast.BitAnd) else ast.Or()
-                return ast.BoolOp(joint, [self.check(node.left), self.check(node.right)])
+                return ast.BoolOp(joint, [self._of_rows(node.left), self._of_rows(node.right)])
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
                 return ast.BinOp(self.check(node.left), op, self.check(node.right))
             case ast.BinOp(op=ast.BitXor()):
                 raise UsageError(f"The {self.where} uses ^. Write ** for a power.")
             case ast.BoolOp():
-                return ast.BoolOp(node.op, [self.check(value) for value in node.values])
+                return ast.BoolOp(node.op, [self._of_rows(value) for value in node.values])
             case ast.Compare():
                 pairs = zip(
                     [node.left, *node.comparators], node.ops, node.comparators, strict=False
@@ -130,12 +139,32 @@ class _Checker:
             "constants, arithmetic, comparisons and the documented functions."
         )
 
+    def _of_rows(self, node: ast.expr) -> ast.expr:
+        """In `a == True & b`, Python would join the constant to `b` before comparing."""
+        checked = self.check(node)
+        if not _has_column(checked):
+            raise UsageError(
+                f"The {self.where} has {ast.unparse(node)!r} where a column or a comparison is "
+                "needed. Write 'and' and 'or', or put parentheses around each side of & and |."
+            )
+        return checked
+
+    def _null_test(self, name: str, operand: ast.expr) -> ast.expr:
+        if not _has_column(operand):
+            raise UsageError(f"The {self.where} tests a constant. Column names take backticks.")
+        if isinstance(operand, ast.Name) and not self.sees_missing:
+            raise UsageError(
+                f"The {self.where} tests for missing values, but rows without {operand.id!r} are "
+                "dropped first. Fill the column in before the fit."
+            )
+        return ast.Call(ast.Name(name), [operand], [])
+
     def _comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
         negative = isinstance(op, ast.IsNot | ast.NotEq | ast.NotIn)
         test: ast.expr
         is_none = isinstance(right, ast.Constant) and right.value is None
         if is_none and isinstance(op, ast.Is | ast.IsNot | ast.Eq | ast.NotEq):
-            test = ast.Call(ast.Name("isnull"), [left], [])
+            test = self._null_test("isnull", left)
         elif isinstance(op, ast.In | ast.NotIn):
             given = literal(right, self.where)
             choices = list(given) if isinstance(given, list | tuple | set) else [given]
@@ -154,7 +183,10 @@ class _Checker:
                 raise UsageError(
                     f"In the {self.where}, {name} takes {PLAIN[name][0]} unnamed argument(s)."
                 )
-            return ast.Call(node.func, [self.check(argument) for argument in node.args], [])
+            if name in NULL_TESTS:
+                return self._null_test(name, self.check(node.args[0]))
+            first = self._of_rows if name.endswith(("where", "isfinite")) else self.check
+            return ast.Call(node.func, [first(node.args[0]), *map(self.check, node.args[1:])], [])
         if name not in STATEFUL or not self.learns:
             hint = _HINTS.get(name) or did_you_mean(name, PLAIN | (STATEFUL if self.learns else {}))
             raise UsageError(f"The {self.where} calls {name}, which is not allowed there.{hint}")
@@ -171,7 +203,14 @@ class _Checker:
             literal(setting, self.where)
         self.stateful = True
         keywords = [ast.keyword(key, setting) for key, setting in settings.items()]
-        return ast.Call(node.func, [self.check(node.args[0])], keywords)
+        return ast.Call(node.func, [self._of_rows(node.args[0])], keywords)
+
+
+def _has_column(node: ast.expr) -> bool:
+    children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return isinstance(node, ast.Name) or any(
+        _has_column(child) for child in children if isinstance(child, ast.expr)
+    )
 
 
 def _negated(node: ast.expr) -> ast.expr:
@@ -198,7 +237,11 @@ def evaluate(node: ast.expr, batch: pa.RecordBatch, states: dict[str, State]) ->
             join = pc.and_kleene if isinstance(joint, ast.And) else pc.or_kleene
             return reduce(join, (values.truths(inner(part)) for part in parts))
         case ast.BinOp(left=left, op=op, right=right):
-            return _arithmetic(op, values.numbers(inner(left)), values.numbers(inner(right)))
+            function = _ARITHMETIC[type(op)]
+            if isinstance(op, ast.FloorDiv | ast.Mod):
+                return values.divide_whole(function, inner(left), inner(right))
+            # In float64, so that narrow integers cannot wrap around.
+            return function(values.floats(inner(left)), values.floats(inner(right)))
         case ast.Compare(left=left, ops=[ast.In()], comparators=[choices]):
             return values.is_in(inner(left), ast.literal_eval(choices))
         case ast.Compare(left=left, ops=[comparison], comparators=[right]):
@@ -222,13 +265,3 @@ def _state_key(node: ast.expr) -> str:
             case ast.operator() | ast.cmpop() | ast.boolop() | ast.unaryop():
                 parts.append(type(child).__name__)
     return " ".join(parts)
-
-
-def _arithmetic(op: ast.operator, left: Any, right: Any) -> Any:
-    function = _ARITHMETIC[type(op)]
-    left, right = np.asarray(left), np.asarray(right)
-    whole = np.result_type(left, right).kind in "iu"
-    if whole and isinstance(op, ast.FloorDiv | ast.Mod) and right.all():
-        return function(left, right)
-    # Everything else is done in float64, so that narrow integers cannot wrap around.
-    return function(left.astype(np.float64, copy=False), right.astype(np.float64, copy=False))

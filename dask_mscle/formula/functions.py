@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..stats.arrays import Array
-from .values import TypeMismatch, Value, arrow, floats, is_moment, truths
+from .values import TypeMismatch, Value, arrow, choose, floats, is_moment
 
 State = dict[str, Any]
 
@@ -31,13 +31,6 @@ def _calendar(function: Callable[[pa.Array], pa.Array]) -> Callable[[Value], Val
     return part
 
 
-def _where(condition: Value, chosen: Value, otherwise: Value) -> Value:
-    branches = [arrow(branch) for branch in (chosen, otherwise)]
-    if not any(isinstance(branch, str) for branch in branches):
-        branches = [arrow(floats(branch)) for branch in branches]
-    return pc.if_else(truths(condition), *branches)
-
-
 def _is_null(value: Value) -> Value:
     return pc.is_null(arrow(value))
 
@@ -49,7 +42,7 @@ _MATHEMATICS: dict[str, tuple[int, Callable[..., Value]]] = {
     **{name: (1, _numeric(getattr(np, name))) for name in _ONE_NUMBER.split()},
     **{name: (2, _numeric(getattr(np, name))) for name in ("maximum", "minimum", "power")},
     "clip": (3, _numeric(np.clip)),
-    "where": (3, _where),
+    "where": (3, choose),
     "isfinite": (1, lambda value: pa.array(np.isfinite(floats(value)))),
     "isnan": (1, _is_null),
 }
@@ -67,6 +60,7 @@ PLAIN: dict[str, tuple[int, Callable[..., Value]]] = {
     "weekday": (1, _calendar(pc.day_of_week)),
     "hour": (1, _calendar(pc.hour)),
 }
+NULL_TESTS = frozenset({"isnull", "notnull", "isnan", "np.isnan"})
 
 _CUBIC = ("df", "knots", "lower_bound", "upper_bound", "constraints")
 # name: the settings that may follow the data, in order

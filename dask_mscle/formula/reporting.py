@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import itertools
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -91,7 +92,8 @@ class Reporting:
     def _factor_columns(self, index: int, reduced: bool) -> _Columns:
         factor, coding = self.encoding.model.factors[index], self.encoding.codings[index]
         if isinstance(coding, Numeric):
-            numbered = [f"{factor.name}[{column + 1}]" for column in range(coding.slots)]
+            first = _first_number(factor.expression.tree)
+            numbered = [f"{factor.name}[{first + column}]" for column in range(coding.slots)]
             names = numbered if coding.basis else [factor.name]
             return _Columns(names, np.array([coding.center]), np.diag(coding.scale))
         names, by_level = self._contrasts(index, coding, reduced)
@@ -115,3 +117,13 @@ class Reporting:
         fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
         matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced).to_numpy(dtype=float)
         return [template.format(name=factor.name, field=field) for field in fields], matrix
+
+
+def _first_number(call: ast.expr) -> int:
+    """formulaic numbers the columns of a basis from 1, but those of a raw polynomial from 0."""
+    match call:
+        case ast.Call(func=ast.Name(id="I"), args=[inner]):
+            return _first_number(inner)
+        case ast.Call(func=ast.Name(id="poly"), keywords=settings):
+            return int(not any(s.arg == "raw" and ast.literal_eval(s.value) for s in settings))
+    return 1

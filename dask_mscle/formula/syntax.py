@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import math
 import re
+import unicodedata
 from itertools import pairwise
 from typing import Any
 
 from ..errors import UsageError
 
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_QUOTED = re.compile(rf"{STRING}|`[^`]*`")
+_TOKENS = re.compile(rf"{STRING}|`[^`]*`|(?<![\w.])[^\W\d][\w.]*")
+_RESERVED = set(keyword.kwlist) - {"and", "or", "not", "in", "is", "None", "True", "False"}
 _SQL_WORDS = {"null": "None", "true": "True", "false": "False", "=": "==", "<>": "!="}
 _SQL = re.compile(
     rf"{STRING}|(?<![\w.])(?i:and|or|not|in|is|null|true|false)(?![\w.])|<>|(?<![<>=!])=(?!=)"
@@ -21,7 +24,7 @@ _MOST_DEPTH = 150
 
 
 class Aliases:
-    """Plain identifiers that stand in for backticked column names while text is parsed."""
+    """Plain identifiers that stand in for awkward column names while text is parsed."""
 
     def __init__(self, text: str) -> None:
         self._prefix = "column_"
@@ -29,9 +32,16 @@ class Aliases:
             self._prefix += "_"
         self._aliases: dict[str, str] = {}
         self.columns: dict[str, str] = {}
-        self.text = _QUOTED.sub(
-            lambda m: f" {self.alias(m[0][1:-1])} " if m[0][0] == "`" else m[0], text
-        ).strip()
+        self.text = _TOKENS.sub(lambda token: self._plain(token[0]), text).strip()
+
+    def _plain(self, token: str) -> str:
+        if token[0] == "`":
+            return f" {self.alias(token[1:-1])} "
+        # Python would refuse `class` and `yield`, and quietly respell some letters, such as µ.
+        awkward = _RESERVED.intersection(token.split(".")) or not unicodedata.is_normalized(
+            "NFKC", token
+        )
+        return self.alias(token) if awkward and token[0] not in "'\"" else token
 
     def alias(self, column: str) -> str:
         alias = self._aliases.setdefault(column, f"{self._prefix}{len(self._aliases)}")

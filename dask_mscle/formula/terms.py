@@ -24,6 +24,17 @@ _CONTRASTS = {
     "contr.diff": ("diff", False),
     "contr.poly": ("poly", False),
 }
+_PRODUCTS, _MOST_PRODUCTS = ("*", ":", "**", "^"), 50_000
+# What formulaic's parser lets through on malformed text.
+_PARSER_SLIPS = (
+    SyntaxError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    LookupError,
+    StopIteration,
+    RecursionError,
+)
 
 Term = tuple[int, ...]  # positions in the list of factors; () is the intercept
 
@@ -50,12 +61,16 @@ class Factor:
                 levels = settings.pop("levels", None)
                 contrast, base = _contrast(settings.pop("contrasts", None), name)
                 listed = None if levels is None else literal(levels, f"term {name!r}")
-                if settings or not isinstance(listed, list | tuple | None):
+                if settings or not (listed is None or _are_levels(listed)):
                     raise UsageError(f"Write the term {name!r} as C(x, contrasts, levels=[...]).")
                 expression = Expression.of(data, name, "term")
                 order = None if listed is None else tuple(dict.fromkeys(listed))
                 return cls(name, source, expression, True, contrast, base, order)
         return cls(name, source, Expression.of(tree, name, "term"))
+
+
+def _are_levels(values: Any) -> bool:
+    return isinstance(values, list | tuple) and all(isinstance(value, Level) for value in values)
 
 
 def _contrast(node: ast.expr | None, term: str) -> tuple[str, Any]:
@@ -74,7 +89,8 @@ def _contrast(node: ast.expr | None, term: str) -> tuple[str, Any]:
                 keywords=[ast.keyword(arg="base" | "reference", value=base)],
             )
         ) if name in _CONTRASTS and _CONTRASTS[name][1]:
-            return _CONTRASTS[name][0], literal(base, f"term {term!r}")
+            if isinstance(level := literal(base, f"term {term!r}"), Level):
+                return _CONTRASTS[name][0], level
     raise UsageError(
         f"The term {term!r} has contrasts that are not allowed. Use one of "
         f"{listing(_CONTRASTS, 10)}, as in C(x, contr.treatment('b'))."
@@ -105,10 +121,12 @@ def parse_terms(
     alias_of = {column: alias for alias, column in aliases.columns.items()}
     source = _outside_calls(aliases.text, lambda word: alias_of.get(word, word))
     try:
-        parsed = Formula(f"_ ~ {source}", _context={"__formulaic_variables_available__": available})
-        expanded = parsed.rhs
-    except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
-        reason = aliases.restore(str(error).splitlines()[0]).rstrip(".")
+        context = {"__formulaic_variables_available__": available}
+        expanded = Formula(f"_ ~ {source}", _parser=_bounded_parser(), _context=context).rhs
+    except UsageError:
+        raise
+    except (FormulaicError, *_PARSER_SLIPS) as error:
+        reason = aliases.restore(str(error).partition("\n")[0]).rstrip(".")
         raise UsageError(
             f"Cannot read the terms {text!r}: {reason}. Put arithmetic inside I(), and backticks "
             "around column names with spaces or symbols."
@@ -118,21 +136,55 @@ def parse_terms(
             f"The terms {text!r} must be one sum of terms, with no '|', and not empty."
         )
 
-    factors: dict[str, Factor] = {}
+    factors: list[Factor] = []
+    position: dict[str, int] = {}
     terms = []
     for term in expanded:
         parts = [part for part in term.factors if part.eval_method.value != "literal"]
         if any(part.expr != "1" for part in term.factors if part not in parts):
             raise UsageError(f"The terms {text!r} multiply by a number. Write that inside I().")
         for part in parts:
-            if part.expr not in factors:
+            if part.expr not in position:
                 name = aliases.restore(part.expr)
                 if part.eval_method.value == "lookup":
                     name = aliases.columns.get(part.expr, part.expr)
-                factors[part.expr] = _factor(name, is_column=part.eval_method.value == "lookup")
-        position = {key: index for index, key in enumerate(factors)}
+                position[part.expr] = len(factors)
+                factors.append(_factor(name, is_column=part.eval_method.value == "lookup"))
         terms.append(tuple(position[part.expr] for part in parts))
-    return tuple(factors.values()), tuple(terms)
+    return tuple(factors), tuple(terms)
+
+
+def _bounded_parser() -> Any:
+    """formulaic's parser, made to refuse a product before it would spend hours expanding it."""
+    from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+
+    class Resolver(DefaultOperatorResolver):
+        @property
+        def operators(self) -> list[Any]:
+            return [_bounded(o) if o.symbol in _PRODUCTS else o for o in super().operators]
+
+    return DefaultFormulaParser(operator_resolver=Resolver())
+
+
+def _bounded(operator: Any) -> Any:
+    def to_terms(left: Any, right: Any) -> Any:
+        products = len(left) * len(right)
+        if operator.symbol in ("**", "^") and (power := str(next(iter(right), ""))).isdecimal():
+            products = max(len(left), 2) ** min(int(power), 64)
+        if products > _MOST_PRODUCTS:
+            raise UsageError(
+                f"A '{operator.symbol}' in the formula forms over {_MOST_PRODUCTS:,} products of "
+                "terms. Cross fewer variables, or lower the power."
+            )
+        return operator.to_terms(left, right)
+
+    return type(operator)(
+        operator.symbol,
+        arity=operator.arity,
+        precedence=operator.precedence,
+        associativity=operator.associativity,
+        to_terms=to_terms,
+    )
 
 
 def has_dot(text: str) -> bool:

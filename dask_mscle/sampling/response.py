@@ -47,6 +47,8 @@ def as_label(given: Level, example: Level) -> Level:
         return str(given)
     if isinstance(example, bool):
         return _TRUTHS.get(str(given).lower(), given)
+    if isinstance(example, int) and str(given).removeprefix("-").isdecimal():
+        return int(given)
     try:
         number = float(given)
     except ValueError:
