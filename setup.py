@@ -5,7 +5,7 @@ import sys
 from setuptools import Extension, setup
 
 # The loop relies on NaN, so these flags stop short of -ffast-math.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-fopenmp-simd"]
 
 setup(
     ext_modules=[
@@ -13,7 +13,7 @@ setup(
             "dask_mscle.sampling._sieve",
             ["dask_mscle/sampling/_sieve.c"],
             depends=["dask_mscle/sampling/_sieve_module.h"],
-            extra_compile_args=FLAGS,
+            extra_compile_args=[] if sys.platform == "win32" else FLAGS,
             py_limited_api=True,
             optional=True,
         )

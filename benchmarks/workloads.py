@@ -38,7 +38,9 @@ class Workload:
             for index, start in enumerate(range(0, self.rows, self.file_rows)):
                 place = folder / f"region={index % self.partitions}" if self.partitions else folder
                 place.mkdir(parents=True, exist_ok=True)
-                table = self.make(np.random.default_rng(index), min(self.file_rows, self.rows - start))
+                table = self.make(
+                    np.random.default_rng(index), min(self.file_rows, self.rows - start)
+                )
                 pq.write_table(table, place / f"{index:04d}.parquet", compression=self.compression)
             (folder / "_SUCCESS").touch()
         return folder
@@ -89,7 +91,9 @@ WORKLOADS = {
             compression="zstd",
             partitions=4,
         ),
-        Workload("multinomial", 10_000_000, "multinomial", partial(_classes, columns=10, classes=7)),
+        Workload(
+            "multinomial", 10_000_000, "multinomial", partial(_classes, columns=10, classes=7)
+        ),
         Workload(
             "wide",
             2_000_000,

@@ -102,6 +102,7 @@ def prepare(
         _selection(rows, classes),
         _in_classes(result.stacked(rows, result.SCORE), anchor.classes, classes),
         _in_parameters(encoding, classes, anchor, np.asarray(tally.score)),
+        identification.gram,
         identification.free,
         plain.null_start(encoding.has_constant) * identification.free,
         options.covariance,

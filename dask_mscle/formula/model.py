@@ -200,7 +200,9 @@ def usable_rows(
             # The raw buffer, because converting a column that has nulls is slow. What lies
             # under a null is arbitrary, and such a row is dropped already.
             width = kind.byte_width
-            raw = np.frombuffer(column.buffers()[1], f"f{width}", len(column), column.offset * width)
+            raw = np.frombuffer(
+                column.buffers()[1], f"f{width}", len(column), column.offset * width
+            )
             if np.isnan(raw.min()):
                 masks.append(pa.array(~np.isnan(raw)))
     return reduce(pc.and_, masks) if masks else None, filtered_out

@@ -11,7 +11,6 @@
 #include <string.h>
 
 #define BLOCK 256
-#define LANES 16
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #else
@@ -61,11 +60,15 @@ INLINE double exponential(double x) {
 }
 
 INLINE double dot(const double *restrict a, const double *restrict b) {
-    double lane[LANES] = {0}, sum = 0;
-    for (int i = 0; i < BLOCK; i += LANES)
-        for (int j = 0; j < LANES; j++) lane[j] += a[i + j] * b[i + j];
-    for (int j = 0; j < LANES; j++) sum += lane[j];
-    return sum;
+    /* Four sums, so that each addition need not wait for the one before. */
+    enum { PART = BLOCK / 4 };
+    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+    for (int i = 0; i < PART; i++) {
+        s0 += a[i] * b[i], s1 += a[i + PART] * b[i + PART];
+        s2 += a[i + 2 * PART] * b[i + 2 * PART], s3 += a[i + 3 * PART] * b[i + 3 * PART];
+    }
+    return (s0 + s1) + (s2 + s3);
 }
 
 #define READ_AS(TYPE, STATEMENT)                                      \
@@ -91,6 +94,12 @@ INLINE void load_number(Column column, Py_ssize_t first, int rows, double center
     READ_WHOLE(out[i] = ((double)value - center) * scale);
     }
     for (int i = rows; i < BLOCK; i++) out[i] = 0;
+#if defined(__GNUC__)
+    /* The processor cannot follow dozens of columns at once, so ask for the next block. */
+    const uintptr_t width = column.kind == F8 || column.kind == I8 ? 8 : 4;
+    const uintptr_t next = (uintptr_t)column.data + (first + BLOCK) * width;
+    for (uintptr_t at = next; at < next + BLOCK * width; at += 64) __builtin_prefetch((void *)at, 0, 2);
+#endif
 }
 
 /* Marks rows whose value the pilot does not know by making `fault` NaN. */
@@ -131,12 +140,17 @@ INLINE void predict(Work *w, Py_ssize_t first, int rows, double *restrict norm,
         const double *offset = w->z + w->offset_column * BLOCK;
         EACH eta[i] = w->offset_column ? offset[i] : 0;
     }
-    for (Py_ssize_t j = 0; j < w->dense; j++) {
-        const double *restrict z = w->z + w->dense_column[j] * BLOCK;
-        EACH norm[i] += z[i] * z[i];
+    /* Four columns at a time; past the last, a column of zeros stands in. */
+    static const double zeros[BLOCK];
+    for (Py_ssize_t j = 0; j < w->dense; j += 4) {
+#define COLUMN(n) (j + n < w->dense ? w->z + w->dense_column[j + n] * BLOCK : zeros)
+#define SLOPE(n) (j + n < w->dense ? w->table[k * w->slots + j + n] : 0)
+        const double *a = COLUMN(0), *b = COLUMN(1), *c = COLUMN(2), *d = COLUMN(3);
+        EACH norm[i] += a[i] * a[i] + b[i] * b[i] + c[i] * c[i] + d[i] * d[i];
         for (Py_ssize_t k = 0; k < w->outputs; k++) {
-            double *restrict eta = w->eta + k * BLOCK, slope = w->table[k * w->slots + j];
-            EACH eta[i] += slope * z[i];
+            double *restrict eta = w->eta + k * BLOCK;
+            const double sa = SLOPE(0), sb = SLOPE(1), sc = SLOPE(2), sd = SLOPE(3);
+            EACH eta[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
         }
     }
     for (const int64_t *block = w->block; block < w->block + 3 * w->blocks; block += 3) {

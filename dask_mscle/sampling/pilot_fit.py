@@ -159,6 +159,8 @@ def _fitted(anchor: Anchor, frame: Frame, weights: Array, coefficients: Any) -> 
             ridge *= np.exp(-theta[-1])
         ridge = np.pad(np.tile(ridge, likelihood.outputs), (0, family.dispersion is not None))
         tolerance = 0.01 * likelihood.weights.mean()
+        # Standardised columns are often near enough to orthogonal for the first steps.
+        gram = None if likelihood.matrix.blocks else np.eye(likelihood.width)
         solution = maximise(
             replace(likelihood, ridge=ridge),
             theta,
@@ -166,6 +168,7 @@ def _fitted(anchor: Anchor, frame: Frame, weights: Array, coefficients: Any) -> 
             max_iterations=40,
             tolerance=tolerance,
             rough=True,
+            gram=gram,
         )
         theta = solution.point.theta
     table, log_dispersion = likelihood.split(theta)

@@ -26,7 +26,6 @@ from .response import check_class_count
 from .result import ScanResult, Tally
 from .sieve import Sieve
 
-
 # Above this scale so many rows are kept that sifting them first is wasted work.
 _SIEVE_SCALE = 0.4
 
@@ -113,10 +112,12 @@ class Scanner:
         held.tally.add(sifted.tally)
         left = sifted.left
         data = batch.data if len(left) == rows else pc.take(batch.data, left, boundscheck=False)
-        return _Rows(data, batch.file, batch.first_row + left, uniforms[left]), sifted.tally.priority
+        return _Rows(
+            data, batch.file, batch.first_row + left, uniforms[left]
+        ), sifted.tally.priority
 
     def _scan(self, waiting: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]) -> float:
-        """Move rows into the tally of `held` and `pending`; return the priority of those not kept."""
+        """Move rows to `pending` and the tally; return the summed priority of those not kept."""
         anchor, tally, batch = self.pilot.anchor, held.tally, _Rows.join(waiting)
         waiting.clear()
         frame = anchor.encoding.model.frame(batch.data, batch.file.path)

@@ -90,7 +90,9 @@ class Sieve:
         as_is = Numeric((0.0,), (1.0,))
         offset = 0 if model.offset is None else add(model.offset, as_is)[0]
         y = 0 if anchor.classes else add(model.response, as_is)[0]
-        self._categories = [(model.factors[i].expression, c) for i, c in encoding.categories.items()]
+        self._categories = [
+            (model.factors[i].expression, c) for i, c in encoding.categories.items()
+        ]
         if anchor.classes:
             self._categories.append((model.response, Category(anchor.classes)))
         self._sizes = [category.slots for _, category in self._categories]
@@ -142,7 +144,9 @@ class Sieve:
         counters = [*(tally.levels[index] for index in encoding.categories), tally.classes]
         found = iter(counts.tolist())
         for counter, (_, category) in zip(counters, self._categories, strict=False):
-            by_level = zip(category.levels, list(itertools.islice(found, category.slots)), strict=False)
+            by_level = zip(
+                category.levels, list(itertools.islice(found, category.slots)), strict=False
+            )
             counter.update({level: count for level, count in by_level if count})
         return Sifted(tally, left[:leftover])
 
@@ -159,7 +163,12 @@ class Sieve:
         if pa.types.is_boolean(value.type):
             value = value.cast(pa.int8())
         lookup = self._lookups[index]
-        if lookup and pa.types.is_integer(value.type) and value.type in _DIRECT and not value.null_count:
+        if (
+            lookup
+            and pa.types.is_integer(value.type)
+            and value.type in _DIRECT
+            and not value.null_count
+        ):
             return _raw(value), *lookup  # type: ignore[return-value]
         if not pa.types.is_dictionary(value.type):
             value = value.dictionary_encode()

@@ -28,6 +28,7 @@ class Problem:
     selection: Any
     anchor_scores: Array  # (outputs + dispersions, rows): u(t0), zero for rows outside the total
     anchor_total: Array  # (parameters,): U, their sum over the lake
+    gram: Array  # X'X / rows
     free: Array
     start: Array
     covariance: str = "sandwich"
@@ -71,7 +72,7 @@ def estimate(problem: Problem, estimator: str) -> Estimate:
         weighted = _ipw(problem)
         if not weighted.converged:
             return weighted
-        refined = _refined(problem, weighted)[0]
+        refined = _refined(problem, weighted)
         return refined if _is_sound(refined, weighted) else weighted
     if estimator == "ipw":
         return _ipw(problem)
@@ -83,18 +84,16 @@ def estimate(problem: Problem, estimator: str) -> Estimate:
 def check_model(problem: Problem, mscle: Estimate) -> Check | None:
     """Compare an MSCLE fit with the refined one, or with IPW where that has no root.
 
-    The difference is scaled by MSCLE's covariance plus the reference's own sampling noise;
-    without the second part a poor pilot would set off false alarms.
+    The difference is scaled by the sum of the two covariances. MSCLE's is nearly all of that,
+    but without the other a poor pilot would set off false alarms.
     """
-    reference, noise = _refined(problem, mscle)
-    if not reference.converged or (problem.prior_rate < 1).any():
-        if not reference.converged:
-            reference = _ipw(replace(problem, start=mscle.theta, free=mscle.free))
-        noise = reference.sandwich
-    if noise is None or mscle.sandwich is None:
+    reference = _refined(problem, mscle, with_excess=False)
+    if not reference.converged:
+        reference = _ipw(replace(problem, start=mscle.theta, free=mscle.free))
+    if reference.sandwich is None or mscle.sandwich is None:
         return None
     shared = reference.free[mscle.free]
-    covariance = mscle.sandwich[np.ix_(shared, shared)] + noise
+    covariance = mscle.sandwich[np.ix_(shared, shared)] + reference.sandwich
     difference = (mscle.theta - reference.theta)[reference.free]
     statistic = float(difference @ solver(covariance)(difference))
     p_value = float(special.chdtrc(len(difference), statistic))
@@ -139,7 +138,11 @@ def _solve(
 
 def _fit(problem: Problem, name: str, likelihood: Likelihood) -> Estimate:
     solution, free = _solve(
-        likelihood, problem.start, problem.free, max_iterations=problem.max_iterations
+        likelihood,
+        problem.start,
+        problem.free,
+        max_iterations=problem.max_iterations,
+        gram=problem.gram,
     )
     if solution.outcome is not Outcome.CONVERGED:
         return Estimate(name, solution, free)
@@ -154,8 +157,8 @@ def _fit(problem: Problem, name: str, likelihood: Likelihood) -> Estimate:
     return Estimate(name, solution, free, covariance, sandwich)
 
 
-def _refined(problem: Problem, near: Estimate) -> tuple[Estimate, Array | None]:
-    """Solve U + sum((u(t) - u(t0)) / pi) = 0; also return the sampling part of the covariance."""
+def _refined(problem: Problem, near: Estimate, *, with_excess: bool = True) -> Estimate:
+    """Solve U + sum((u(t) - u(t0)) / pi) = 0, starting from another estimate."""
     plain, weights = problem.plain, 1 / problem.probability
     # The equation is the gradient of the IPW objective plus a term linear in t.
     scale = weights.mean()
@@ -166,25 +169,37 @@ def _refined(problem: Problem, near: Estimate) -> tuple[Estimate, Array | None]:
         near.theta,
         near.free,
         max_iterations=min(problem.max_iterations, 40),
-        tolerance=1e-10 / scale,
+        tolerance=(1e-10 if with_excess else 1e-4) / scale,
+        gram=problem.gram,
     )
     if solution.outcome is not Outcome.CONVERGED:
-        return Estimate("refined", solution, free), None
+        return Estimate("refined", solution, free)
 
     point, block = solution.point, np.ix_(free, free)
     scores = point.rows.score * plain.weights
-    scan_rate = problem.probability / problem.prior_rate
+    changes = scores - problem.anchor_scores
+    full_weights = weights / problem.prior_rate
+    sampling_weights = (1 - problem.probability / problem.prior_rate) * weights**2
     bread = inverse(likelihood.information(point, observed=True)[block] * scale)
-    full_meat = plain.outer(scores, weights / problem.prior_rate)[block]
-    sampling_meat = plain.outer(scores - problem.anchor_scores, (1 - scan_rate) * weights**2)[block]
-    noise = bread @ sampling_meat @ bread
-    covariance = sandwich = bread @ full_meat @ bread + noise
+    if not with_excess:
+        meat = plain.assemble(
+            lambda j, k: (
+                scores[j] * scores[k] * full_weights + changes[j] * changes[k] * sampling_weights
+            ),
+            np.ones(len(weights)),
+        )
+        sandwich = bread @ meat[block] @ bread
+        return Estimate("refined", solution, free, sandwich, sandwich)
+
+    full_meat = plain.outer(scores, full_weights)[block]
+    sampling_meat = plain.outer(changes, sampling_weights)[block]
+    covariance = sandwich = bread @ (full_meat + sampling_meat) @ bread
     if problem.covariance == "model":
         fisher = inverse(likelihood.information(point)[block] * scale)
-        meat = plain.assemble(point.rows.expected, plain.weights * weights / problem.prior_rate)
-        covariance = fisher @ meat[block] @ fisher + noise
+        meat = plain.assemble(point.rows.expected, plain.weights * full_weights)
+        covariance = fisher @ meat[block] @ fisher + bread @ sampling_meat @ bread
     excess = float(np.trace(solver(full_meat)(sampling_meat))) / len(full_meat)
-    return Estimate("refined", solution, free, covariance, sandwich, excess), noise
+    return Estimate("refined", solution, free, covariance, sandwich, excess)
 
 
 def _is_sound(refined: Estimate, weighted: Estimate) -> bool:

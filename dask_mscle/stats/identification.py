@@ -24,6 +24,7 @@ _THIN_CELL = 5
 class Identification:
     likelihood: Likelihood  # with the limits taken
     limits: dict[int, Array]  # for some blocks, the (cells, outcomes) that remain possible
+    gram: Array  # X'X / rows
     free: Array
     undetermined: Array  # (directions, outputs * width) along which the likelihood is flat
     collinear: Array  # (directions, width) that come from the formula, not from thin cells
@@ -47,7 +48,8 @@ def possible_outcomes(matrix: Matrix, limits: dict[int, Array]) -> Array | None:
 def identify(likelihood: Likelihood, interactions: list[Array | None]) -> Identification:
     """`interactions` gives, for each block that is one, the cells that stand for real levels."""
     matrix = likelihood.matrix
-    dependent, vectors = null_space(matrix.gram(likelihood.weights))
+    gram = matrix.gram(likelihood.weights) / matrix.rows
+    dependent, vectors = null_space(gram)
     excused = np.zeros(matrix.slots, bool)
     limits = {}
     for index, (where, block) in enumerate(matrix.located_blocks()):
@@ -74,4 +76,4 @@ def identify(likelihood: Likelihood, interactions: list[Array | None]) -> Identi
         vectors = np.kron(np.eye(likelihood.outputs), vectors)
     free = np.ones(likelihood.size, bool)
     free[dependent] = False
-    return Identification(likelihood, limits, free, vectors, collinear)
+    return Identification(likelihood, limits, gram, free, vectors, collinear)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from .arrays import Array
 from .families import Derivatives, Family
 from .families.base import PairWeights
 from .matrix import Matrix
+
+_PAIRS_AT_ONCE = 21
 
 
 @dataclass(frozen=True)
@@ -93,11 +96,12 @@ class Likelihood:
         """Sum per-row second moments of the outputs into a matrix over the parameters."""
         result = np.empty((self.size, self.size))
         spans = [slice(j * self.width, (j + 1) * self.width) for j in range(self.outputs)]
-        for j, first in enumerate(spans):
-            for k, second in enumerate(spans[j:], j):
-                result[first, second] = result[second, first] = self.matrix.gram(
-                    pairs(j, k) * weights
-                )
+        entries = list(itertools.combinations_with_replacement(range(self.outputs), 2))
+        for start in range(0, len(entries), _PAIRS_AT_ONCE):
+            some = entries[start : start + _PAIRS_AT_ONCE]
+            grams = self.matrix.grams(np.array([pairs(j, k) * weights for j, k in some]))
+            for (j, k), gram in zip(some, grams, strict=True):
+                result[spans[j], spans[k]] = result[spans[k], spans[j]] = gram
         if self.family.dispersion is not None:
             last = np.stack([pairs(j, self.outputs) for j in range(self.outputs + 1)])
             result[-1] = result[:, -1] = self.total(last * weights)

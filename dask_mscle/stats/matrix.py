@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Array
+from .threads import parallel_sum
 
 _CHUNK_VALUES = 1 << 19
+_NARROW = 32
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,30 @@ class Matrix:
 
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X over the parameters."""
+        return self._bordered(self._dense_gram(weights), weights)
+
+    def grams(self, weights: Array) -> Iterator[Array]:
+        """The same for each of (k, rows) weights."""
+        width = len(self.dense)
+        if len(weights) < 3 or not 0 < width <= _NARROW:
+            yield from map(self.gram, weights)
+            return
+        # With few columns, one product of all weights with all pairs of columns is far quicker.
+        first, second = np.triu_indices(width)
+        sums = np.zeros((len(weights), len(first)))
+        for rows in self._chunks(8 * len(first)):
+            part = self.dense[:, rows]
+            sums += weights[:, rows] @ (part[first] * part[second]).T
+        for upper, row_weights in zip(sums, weights, strict=True):
+            dense = np.empty((width, width))
+            dense[first, second] = dense[second, first] = upper
+            yield self._bordered(dense, row_weights)
+
+    def _bordered(self, dense_gram: Array, weights: Array) -> Array:
+        """Add the blocks' rows and columns to the dense columns' part."""
         width = len(self.dense)
         full = np.zeros((self.slots, self.slots))
-        full[:width, :width] = self._dense_gram(weights)
+        full[:width, :width] = dense_gram
         located = list(self.located_blocks())
         for index, (where, block) in enumerate(located):
             weighted = block.scaled(weights)
@@ -117,17 +140,20 @@ class Matrix:
         return Matrix(self.dense[:, rows], blocks, self.parameters)
 
     def _dense_gram(self, weights: Array) -> Array:
-        gram = np.zeros((len(self.dense), len(self.dense)))
-        # A product of an array with itself takes half the work, which tells once it is wide.
-        roots = np.sqrt(weights) if len(self.dense) > 32 and (weights >= 0).all() else None
-        for rows in self._chunks(4 * len(self.dense) if roots is None else len(self.dense)):
-            part = self.dense[:, rows]
-            if roots is None:
-                gram += (part * weights[rows]) @ part.T
-            else:
-                part = part * roots[rows]
-                gram += part @ part.T
-        return gram
+        width = len(self.dense)
+
+        def general(rows: slice) -> Array:
+            return (self.dense[:, rows] * weights[rows]) @ self.dense[:, rows].T
+
+        def symmetric(rows: slice) -> Array:
+            # The product of an array with itself takes half the work.
+            part = self.dense[:, rows] * np.sqrt(weights[rows])
+            return part @ part.T
+
+        if width <= _NARROW or width * self.rows < _CHUNK_VALUES:
+            return sum(map(general, self._chunks(4 * width)), np.zeros((width, width)))
+        product = symmetric if (weights >= 0).all() else general
+        return parallel_sum(product, self._chunks(min(width // 2, 128)))
 
     def _chunks(self, width: int) -> Iterator[slice]:
         step = max(256, _CHUNK_VALUES // max(width, 1))

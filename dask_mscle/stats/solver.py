@@ -40,16 +40,21 @@ def maximise(
     max_iterations: int = 100,
     tolerance: float = 1e-12,
     rough: bool = False,
+    gram: Array | None = None,
 ) -> Solution:
     """Maximise over the parameters marked `free`.
 
     It stops when the Newton decrement (about the squared distance left, in standard errors) is
     under `tolerance` and the step is small too. Under separation only the first happens.
-    A `rough` solution needs only the first.
+    A `rough` solution needs only the first. Given `gram`, about X'X / rows, the first steps
+    take all rows to be equally informative, which often saves computing the information at all.
     """
     point = likelihood.at(start)
     step = np.zeros(len(start))
     solve: Callable[[Array], Array] | None = None
+    if gram is not None and likelihood.size >= _COSTLY_SIZE and not likelihood.family.dispersion:
+        guess = _guessed_information(likelihood, point, gram)[np.ix_(free, free)]
+        solve = solver(guess) if np.isfinite(guess).all() else None
     history: list[tuple[Array, Array]] = []
     previous, flat_steps = np.inf, 0
     for iteration in range(1, max_iterations + 1):
@@ -84,6 +89,15 @@ def maximise(
         history.append(change)
         point, previous = better, decrement
     return Solution(point, Outcome.UNFINISHED, iteration, step)
+
+
+def _guessed_information(likelihood: Likelihood, point: Point, gram: Array) -> Array:
+    outputs = range(likelihood.outputs)
+    totals = [
+        [likelihood.weights @ point.rows.expected(min(j, k), max(j, k)) for k in outputs]
+        for j in outputs
+    ]
+    return np.kron(totals, gram) + np.diag(np.broadcast_to(likelihood.ridge, likelihood.size))
 
 
 def _scoring_matrix(likelihood: Likelihood, point: Point) -> Array:
