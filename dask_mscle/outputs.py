@@ -70,7 +70,12 @@ class Location:
 
     def move_to(self, target: Location) -> None:
         with self._failures("move"):
-            self.fs.mv(self.path, target.path)
+            if self.is_local:
+                os.replace(self.path, target.path)
+            else:
+                # Not `mv`, which takes brackets in a name for wildcards.
+                self.fs.cp_file(self.path, target.path)
+                self.fs.rm_file(self.path)
 
     def write(self, data: bytes | pa.Buffer) -> None:
         with self._failures("write"):
@@ -94,6 +99,9 @@ class Location:
             self._refuse_special()
             if self.is_local:
                 os.makedirs(os.path.dirname(self.path), exist_ok=True)
+                # The probe's own name would not show that this one is too long.
+                with contextlib.suppress(FileNotFoundError):
+                    os.stat(self.path)
             probe = self._sibling()
             self.fs.pipe_file(probe, b"")
         # Some jobs may write but not delete, and the probe is hidden and empty.

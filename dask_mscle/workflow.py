@@ -18,9 +18,12 @@ from .options import AccessOptions, FitOptions, SampleOptions
 from .outputs import Location
 from .sampling.anchor import Anchor
 from .sampling.graph import open_executor
-from .sampling.planning import Job
+from .sampling.planning import Job, Work
 from .sampling.response import model_order
 from .sampling.run import Run
+
+# The options that a subsample brings along when it serves as the pilot.
+_RULE = ("design", "uniform_share", "gamma")
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,17 @@ def sampled(job: Job) -> Iterator[Sampled]:
         )
         provenance = _provenance(job)
         provenance["options"].update(
-            design=drawn.pilot.design, uniform_share=drawn.pilot.uniform_share, link=job.family.link
+            {name: getattr(drawn.pilot, name) for name in _RULE}, link=job.family.link
         )
         record = Record(RowCounts(*counts), drawn.notices, drawn.skipped, drawn.seconds, provenance)
         ordered = classes and model_order(classes, options.baseline, options.event, complete=True)
         yield Sampled(Subsample(drawn.rows, drawn.pilot, tally, classes, ordered, record), run)
+
+
+def outstanding(job: Job) -> Work:
+    """What a run would read. Nothing is scanned or written, and no cluster is needed."""
+    with open_executor(AccessOptions(scheduler="sync")) as executor:
+        return Run(job, executor, _given_pilot(job), dry=True).outstanding()
 
 
 def _given_pilot(job: Job) -> Any:
@@ -68,7 +77,12 @@ def _given_pilot(job: Job) -> Any:
         return _for_job(given._fitted.anchor, job)
     if isinstance(given, Subsample):
         pilot = given._pilot
-        for name in {"design", "uniform_share", "gamma"} & job.options.model_fields_set:
+        if pilot.gamma is not None and "n" in job.options.model_fields_set:
+            raise UsageError(
+                f"The pilot was drawn with gamma = {pilot.gamma:g}, which sets the size in place "
+                "of n. Leave n out, or give a fit as the pilot."
+            )
+        for name in job.options.model_fields_set.intersection(_RULE):
             if getattr(job.options, name) != getattr(pilot, name):
                 raise UsageError(
                     f"A subsample as the pilot brings its own {name}, {getattr(pilot, name)!r}. "

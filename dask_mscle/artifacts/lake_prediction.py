@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import uuid
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..errors import UsageError, listing
+from ..errors import RunError, UsageError, listing
 from ..formula.expression import Expression
 from ..formula.model import select_rows
 from ..lake import Split, open_lake, plain
@@ -26,7 +27,7 @@ from ..sampling.result import FILE, ROW
 from .fitted import Fitted
 from .prediction import column_names, predict_batch
 
-_SUCCESS = "_SUCCESS"
+_SUCCESS, _DRAFT = "_SUCCESS", "_draft-"
 _PART = re.compile(r"predictions-\d+\.parquet")
 
 
@@ -103,7 +104,7 @@ def predict_lake(
         *(condition.columns if condition else ()),
     ]
     plan = lake.plan(list(dict.fromkeys(columns)))
-    drafts = folder / f"_draft-{uuid.uuid4().hex}"
+    drafts = folder / f"{_DRAFT}{uuid.uuid4().hex}"
     keep = list(dict.fromkeys(keep))
     writer = _Writer(fitted, options, keep, condition, batch_rows(access, len(columns)), drafts)
     try:
@@ -111,12 +112,27 @@ def predict_lake(
             splits = plan.splits(plan.pieces, task_rows(access, plan.pieces, executor.threads))
             with progress("predict", len(splits), access.progress) as advance:
                 written = executor.map(writer, splits, advance)
+        if not {name for name, _ in written} <= set(drafts.names()):
+            raise RunError(
+                f"The workers' predictions are not in {folder}. Write to an object store, or to "
+                "a disk that the workers share with this machine."
+            )
         for name in (_SUCCESS, *present):
             (folder / name).remove()
         for index, (name, _) in enumerate(written):
             (drafts / name).move_to(folder / f"predictions-{index:06d}.parquet")
         (folder / _SUCCESS).write(b"")
     finally:
-        with contextlib.suppress(OSError):
-            drafts.fs.rm(drafts.path, recursive=True)
+        _clear(drafts)
+    for name in folder.names():
+        if name.startswith(_DRAFT):  # Left by a run that was killed.
+            _clear(folder / name)
     return sum(rows for _, rows in written)
+
+
+def _clear(drafts: Location) -> None:
+    with contextlib.suppress(RunError, OSError):
+        for name in drafts.names():
+            (drafts / name).remove()
+        if drafts.is_local:
+            os.rmdir(drafts.path)

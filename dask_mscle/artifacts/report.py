@@ -69,7 +69,7 @@ class _Interval:
     def text(self, value: float) -> str:
         """With enough digits to tell the limits apart."""
         width = self.high - self.low
-        digits = math.ceil(math.log10(self.reach / width)) + 2 if width > 0 else 4
+        digits = math.ceil(math.log10(self.reach / width)) + 3 if width > 0 else 4
         text = f"{value:#.{min(max(digits, 3), 12)}g}".rstrip(".")
         return _signed(f"{float(text):.0f}" if "e+" in text and abs(value) < 1e7 else text)
 

@@ -129,8 +129,8 @@ def run(
     **values: Any,
 ) -> int:
     """Run the TOML file JOB. Flags override its keys."""
-    if bare := [item for item in var if "=" not in item]:
-        raise UsageError(f"Write --var as NAME=VALUE; got {bare[0]!r}.")
+    if not all("=" in item for item in var):
+        raise UsageError("Write each --var as NAME=VALUE.")
     settings = load_job(job, dict(item.split("=", 1) for item in var))
     overrides = given(values)
     if isinstance(settings.get("storage_options"), dict):
@@ -155,7 +155,7 @@ def run(
 
     outputs = running.Outputs(urls, options.storage_options)
     if dry_run:
-        plan = running.dry_run(paths, options, outputs)
+        plan = running.dry_run(paths, options, outputs, inputs=(job,))
         lines = (f"{name.replace('_', ' ')}: {count:,}" for name, count in plan.items())
         click.echo(json.dumps(plan) if as_json else "\n".join(lines))
         return 0

@@ -30,11 +30,12 @@ def load_job(path: str, variables: Mapping[str, str]) -> dict[str, Any]:
     """The job's settings by name, with variables filled in and paths made absolute."""
     document = _parse(path)
     if (version := document.pop("format_version", 1)) not in range(1, FORMAT_VERSION + 1):
-        raise UsageError(f"{path} has format_version {version!r}. Upgrade dask-mscle to run it.")
+        fix = "Upgrade dask-mscle" if isinstance(version, int) else "Write a whole number"
+        raise UsageError(f"{path} has format_version {version!r}. {fix} to run it.")
     defaults = document.pop("variables", {})
     if not isinstance(defaults, dict):
         raise UsageError(f"In {path}, variables must be a table: [variables].")
-    filler = _Filler(path, {**defaults, **variables})
+    filler = _Filler(path, variables, defaults)
     settings: dict[str, Any] = {}
     for table, entries in document.items():
         if table == "source" and not isinstance(entries, dict):
@@ -45,7 +46,7 @@ def load_job(path: str, variables: Mapping[str, str]) -> dict[str, Any]:
         for key, value in entries.items():
             name = key.replace("-", "_")
             if _TABLES.get(name) != table:
-                hint = _home(name) or did_you_mean(name, _TABLES)
+                hint = _home(name) or _nearest_key(name, table)
                 raise UsageError(f"{path} has the unknown key {key!r} in [{table}].{hint}")
             if name in settings:
                 raise UsageError(f"{path} gives {name} twice, with '-' and with '_'. Remove one.")
@@ -67,6 +68,12 @@ def load_job(path: str, variables: Mapping[str, str]) -> dict[str, Any]:
 
 def _home(name: str) -> str:
     return f" Put it under [{_TABLES[name]}]." if name in _TABLES else ""
+
+
+def _nearest_key(name: str, table: str) -> str:
+    hint = did_you_mean(name, _TABLES)
+    nearest = next((key for key in _TABLES if repr(key) in hint), None)
+    return hint + _home(nearest) if nearest and _TABLES[nearest] != table else hint
 
 
 def _parse(path: str) -> dict[str, Any]:
@@ -101,10 +108,13 @@ def _decode(data: bytes) -> str:
 
 
 class _Filler:
-    """Replaces ${name} and ${env:NAME} in text. A value is never read as TOML or expanded again."""
+    """Replaces ${name} and ${env:NAME} in text. A value is never read as TOML or expanded again.
 
-    def __init__(self, path: str, variables: Mapping[str, Any]) -> None:
-        self._path, self._variables = path, variables
+    A default is text of the job file, so it may use the environment and the given variables.
+    """
+
+    def __init__(self, path: str, given: Mapping[str, str], defaults: Mapping[str, Any]) -> None:
+        self._path, self._given, self._defaults = path, given, defaults
         self.used: set[str] = set()
 
     def fill(self, key: str, value: Any) -> Any:
@@ -119,12 +129,18 @@ class _Filler:
     def _lookup(self, key: str, found: re.Match[str]) -> str:
         if found[0] == "$$":
             return "$"
-        name, values = found[2], os.environ if found[1] else self._variables
-        if name not in values:
+        name, values = found[2], os.environ if found[1] else self._given
+        value = values.get(name)
+        if not found[1]:
+            self.used.add(name)
+            if value is None and name in self._defaults:
+                inner = _Filler(self._path, self._given, {})
+                value = inner.fill(f"the variable {name}", str(self._defaults[name]))
+                self.used |= inner.used
+        # An unset shell variable must not turn "lake/${day}" into the whole lake.
+        if value is None or (not value and key != "storage_options"):
             fix = "Set it in the environment." if found[1] else f"Pass --var {name}=VALUE."
             raise UsageError(f"{self._path} uses {found[0]} in {key}, which has no value. {fix}")
-        self.used.add(name)
-        value = str(values[name])
         if key in ("filter", "formula", "offset") and not re.fullmatch(r"[\w .:+/@-]*", value):
             raise UsageError(
                 f"The value of {found[0]} has quotes or operators, which would change the meaning "

@@ -15,7 +15,7 @@ from ..outputs import Location
 from ..progress import log
 from ..sampling.graph import local_threads
 from ..sampling.planning import Job, task_rows
-from ..workflow import sampled
+from ..workflow import outstanding, sampled
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def run_job(
 ) -> Subsample | Fit:
     """With `FitOptions`, fit too. The subsample is saved first, so a failed fit loses no scan."""
     job = Job.open(source, options)
-    outputs.check(job.lake, inputs)
+    outputs.check(job.lake, _inputs(options, inputs))
     with sampled(job) as run:
         outputs.write(run.sample)
         if not isinstance(options, FitOptions):
@@ -76,6 +76,10 @@ def run_job(
         fit = run.fit(options)
     outputs.write(fit)
     return fit
+
+
+def _inputs(options: SampleOptions, others: tuple[str, ...]) -> tuple[str, ...]:
+    return (*others, options.pilot) if isinstance(options.pilot, str) else others
 
 
 def fit_saved(path: str, options: EstimateOptions, outputs: Outputs) -> Fit:
@@ -86,11 +90,13 @@ def fit_saved(path: str, options: EstimateOptions, outputs: Outputs) -> Fit:
     return fit
 
 
-def dry_run(source: Any, options: SampleOptions, outputs: Outputs) -> dict[str, int]:
-    """What a run without stored state would read, from the footers alone."""
+def dry_run(
+    source: Any, options: SampleOptions, outputs: Outputs, inputs: tuple[str, ...]
+) -> dict[str, int]:
+    """What a run would read, from the footers and any stored state."""
     job = Job.open(source, options)
-    outputs.check(job.lake, probe=False)
-    work = job.plan()
+    outputs.check(job.lake, _inputs(options, inputs), probe=False)
+    work = outstanding(job)
     rows = task_rows(options, work.pieces, local_threads(options))
     return {
         "files": len({piece.file.name for piece in work.pieces}),

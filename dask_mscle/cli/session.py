@@ -10,6 +10,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
@@ -19,10 +20,11 @@ from ..errors import MscleError, Notice, UsageError
 from ..progress import log
 
 FAILED, WRONG_USAGE, WARNED = 1, 2, 3
+_SECONDS_TO_TIDY = 3
 
 
 class _Stopped(BaseException):
-    """A signal asked the run to end; its argument is the signal's number."""
+    """A signal asked the run to end."""
 
 
 class _Lines(logging.Formatter):
@@ -57,6 +59,7 @@ class Session:
     def __init__(self, log_format: str, quiet: bool) -> None:
         self.quiet = quiet
         self._lines = _Lines(log_format == "json")
+        self._signal: int | None = None
 
     @property
     def wants_bar(self) -> bool:
@@ -78,35 +81,37 @@ class Session:
         handler.setFormatter(self._lines)
         root.addHandler(handler)
         logging.captureWarnings(True)
-        log.setLevel(logging.WARNING if self.quiet else logging.INFO)
-        earlier = {
-            number: signal.signal(number, _stop) for number in (signal.SIGTERM, signal.SIGINT)
-        }
+        log.setLevel(logging.INFO)
+        handler.setLevel(logging.WARNING if self.quiet else logging.INFO)
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
+        earlier = {number: signal.signal(number, self._stop) for number in numbers}
         try:
             yield
         finally:
+            self.leave_if_stopped()
             for number, handling in earlier.items():
                 signal.signal(number, handling)
             log.setLevel(level)
             logging.captureWarnings(False)
             root.removeHandler(handler)
 
+    def _stop(self, number: int, frame: object) -> NoReturn:
+        # A second signal ends the process at once.
+        signal.signal(number, signal.SIG_DFL)
+        self._signal = number
+        # A library may swallow the exception, or be slow to close a dead connection.
+        watchdog = threading.Timer(_SECONDS_TO_TIDY, self.leave_if_stopped)
+        watchdog.daemon = True
+        watchdog.start()
+        raise _Stopped
 
-def _stop(number: int, frame: object) -> NoReturn:
-    # A second signal ends the process at once.
-    signal.signal(number, signal.SIG_DFL)
-    raise _Stopped(number)
-
-
-def _leave_now(number: int) -> NoReturn:
-    """Python would wait for the tasks in progress, whose results nobody wants."""
-    import multiprocessing
-
-    log.error("stopped by %s; no output was left half written", signal.Signals(number).name)
-    for child in multiprocessing.active_children():
-        child.terminate()
-    sys.stderr.flush()
-    os._exit(128 + number)
+    def leave_if_stopped(self) -> None:
+        """Python would wait for the tasks in progress, whose results nobody wants."""
+        if self._signal is not None:
+            name = signal.Signals(self._signal).name
+            log.error("stopped by %s; no output was left half written", name)
+            os._exit(128 + self._signal)
 
 
 def managed(command: Callable[..., int | None]) -> Callable[..., None]:
@@ -124,9 +129,10 @@ def managed(command: Callable[..., int | None]) -> Callable[..., None]:
         session = Session(log_format, quiet)
         with session.active():
             try:
-                status = command(session, **arguments) or 0
-            except _Stopped as stop:
-                _leave_now(stop.args[0])
+                try:
+                    status = command(session, **arguments) or 0
+                finally:
+                    session.leave_if_stopped()
             except MscleError as error:
                 log.error("%s", error)
                 status = WRONG_USAGE if isinstance(error, UsageError) else FAILED

@@ -39,6 +39,6 @@ def drift_notice(pilot: Pilot, new: Tally) -> Notice | None:
     return Notice(
         "pilot_drift",
         f"The new data has drifted from the pilot: {'; '.join(signs)}. The subsample is still "
-        "valid, but less efficient, and the model may have changed. Use a new state location to "
-        "fit a new pilot.",
+        "valid, but less efficient, and the model may have changed. For a new pilot, use a new "
+        "state location and leave out the pilot option.",
     )

@@ -5,18 +5,22 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import signal
 import sys
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
 from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
-from ..errors import MscleError, RunError, UsageError, did_you_mean
+from .. import __version__
+from ..errors import RunError, UsageError, did_you_mean
 from ..lake import Split, redact
 from ..options import AccessOptions
 
@@ -27,6 +31,7 @@ Advance = Callable[[int], None]
 _FAN_IN = 4
 # On a cluster the client follows this many tasks at most, to keep its traffic small.
 _MOST_MARKERS = 100
+_SECONDS_TO_CLOSE = 5
 _LOCAL = ("threads", "processes", "sync")
 
 
@@ -56,12 +61,17 @@ class _OneBlasThread:
 _one_blas_thread = _OneBlasThread()
 
 
-def _leaf(shared: tuple[Work[T], Any], split: Split, partition: Any = None) -> T:
+def _leaf(shared: tuple[Work[T], Any, str], split: Split, partition: Any = None) -> T:
+    if shared[2] != __version__:
+        raise RunError(
+            f"A worker has dask-mscle {__version__} and the client {shared[2]}. Install the same "
+            "release everywhere."
+        )
     with _one_blas_thread:
         return shared[0](split, partition)
 
 
-def _branch(shared: tuple[Any, Callable[[Sequence[T]], T]], *parts: T) -> T:
+def _branch(shared: tuple[Any, Callable[[Sequence[T]], T], str], *parts: T) -> T:
     with _one_blas_thread:
         return shared[1](parts)
 
@@ -82,7 +92,11 @@ class Executor:
     """Runs work over splits on this machine."""
 
     def __init__(self, get: Callable[..., Any], threads: int) -> None:
-        self._get, self.threads = get, threads
+        self._get, self._threads = get, threads
+
+    @property
+    def threads(self) -> int:
+        return self._threads
 
     def map(
         self, work: Work[T], splits: Sequence[Split], advance: Advance | None = None
@@ -101,7 +115,7 @@ class Executor:
             return merge([])
         run = uuid.uuid4().hex
         shared = f"model-{run}"
-        graph: dict[Any, Any] = {shared: DataNode(shared, (work, merge))}
+        graph: dict[Any, Any] = {shared: DataNode(shared, (work, merge, __version__))}
         upstream = {
             id(s.dependency.dask): s.dependency.dask for s in splits if s.dependency is not None
         }
@@ -131,46 +145,29 @@ class Executor:
 
 
 class ClusterExecutor(Executor):
-    """Runs work on a `distributed` cluster, and gives up on one that has no workers."""
+    """Runs work on a `distributed` cluster, and gives up on one that has no workers.
+
+    It submits before it waits for any, because an adaptive cluster starts them only on demand.
+    """
 
     def __init__(self, client: Any, timeout: float) -> None:
         self._client, self._timeout = client, timeout
-        self._last_seen = time.monotonic()
-        while not (threads := self._threads()):
-            time.sleep(0.1)
-        self.threads = threads
 
-    def _threads(self) -> int:
-        with self._failures():
+    @property
+    def threads(self) -> int:
+        return max(self._worker_threads(), 1)
+
+    def _worker_threads(self) -> int:
+        with self._connection():
             answer = self._client.sync(
                 self._client.scheduler.ncores, workers=None, callback_timeout=self._timeout
             )
-        if threads := sum(answer.values()):
-            self._last_seen = time.monotonic()
-        elif time.monotonic() - self._last_seen > self._timeout:
-            raise RunError(
-                f"The cluster at {self._client.scheduler.address} has had no workers for "
-                f"{self._timeout:g} s. Start some, or raise the timeout option."
-            )
-        return threads
+        return sum(answer.values())
 
     @contextlib.contextmanager
-    def _failures(self) -> Iterator[None]:
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker
-
+    def _connection(self) -> Iterator[None]:
         try:
             yield
-        except MscleError:
-            raise
-        except KilledWorker:
-            raise RunError(
-                "One task killed several workers in turn, most likely for lack of memory. Give "
-                "workers more, or lower n or batch_rows."
-            ) from None
-        except ModuleNotFoundError as error:
-            raise RunError(f"A worker lacks {error.name!r}. Install it on the cluster.") from None
         except Exception as error:
             lost = self._client.status != "running" or self._client.scheduler is None
             if not (lost or isinstance(error, CancelledError | OSError)):
@@ -183,20 +180,29 @@ class ClusterExecutor(Executor):
     def _compute(
         self, graph: dict[Any, Any], root: Any, leaves: list[Any], advance: Advance
     ) -> Any:
-        from distributed import wait
-
         stride = -(-len(leaves) // _MOST_MARKERS)
         keys = [(f"done-{leaf[0]}", leaf[1]) for leaf in leaves[::stride]]
         for key, leaf in zip(keys, leaves[::stride], strict=True):
             graph[key] = Task(key, _marker, TaskRef(leaf))
-        with self._failures():
+        with self._connection(), warnings.catch_warnings():
+            # Its advice is for graphs that hold data; this one holds only the list of files.
+            warnings.filterwarnings("ignore", "Sending large graph")
             result, *markers = self._client.get(graph, [root, *keys], sync=False)
-        left = len(leaves)
+        left, deadline = len(leaves), time.monotonic() + self._timeout
         try:
-            while not result.done():
-                with self._failures(), contextlib.suppress(TimeoutError):
-                    wait(result, timeout=0.5)
-                self._threads()
+            while True:
+                with self._connection(), contextlib.suppress(TimeoutError):
+                    # Not `distributed.wait`, which needs this client to be the default one.
+                    result.exception(timeout=0.5)
+                if result.done():
+                    break
+                if self._worker_threads():
+                    deadline = time.monotonic() + self._timeout
+                elif time.monotonic() > deadline:
+                    raise RunError(
+                        f"The cluster at {self._client.scheduler.address} has had no workers for "
+                        f"{self._timeout:g} s. Start some, or raise the timeout option."
+                    )
                 for marker in [marker for marker in markers if marker.done()]:
                     # Released, or a worker's death would have its task computed again for it.
                     markers.remove(marker)
@@ -204,13 +210,34 @@ class ClusterExecutor(Executor):
                     if left > stride:
                         advance(stride)
                         left -= stride
-            with self._failures():
-                value = result.result(timeout=None)
+            if result.status == "error":
+                raise _explained(result.exception()).with_traceback(result.traceback())
+            with self._connection():
+                value = result.result()
             advance(left)
             return value
         finally:
             for future in (result, *markers):
                 future.release()
+
+
+def _explained(error: BaseException) -> BaseException:
+    """A task's failure, in the user's terms where the cluster is the cause."""
+    from distributed import KilledWorker
+
+    if isinstance(error, KilledWorker):
+        return RunError(
+            "One task killed several workers in turn, most likely for lack of memory. Give "
+            "workers more, or lower n or batch_rows."
+        )
+    if isinstance(error, ModuleNotFoundError):
+        return RunError(f"The cluster lacks {error.name!r}. Install it there.")
+    if isinstance(error, RuntimeError) and "deserialization" in str(error):
+        return RunError(
+            "The scheduler could not load the tasks. Install the same packages, dask-mscle "
+            "among them, on the scheduler and the workers as here."
+        )
+    return error
 
 
 def local_threads(options: AccessOptions) -> int:
@@ -236,8 +263,12 @@ def open_executor(options: AccessOptions) -> Iterator[Executor]:
         with _processes(threads) as get:
             yield Executor(get, threads)
     else:
-        with _connect(scheduler, options.timeout) as client:
+        client = _connect(scheduler, options.timeout)
+        try:
             yield ClusterExecutor(client, options.timeout)
+        finally:
+            with contextlib.suppress(OSError):
+                client.close(timeout=_SECONDS_TO_CLOSE)
 
 
 def _active_client() -> Any:
@@ -247,13 +278,25 @@ def _active_client() -> Any:
     return None
 
 
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it: a pool's processes outlive a SIGKILL."""
+    import multiprocessing
+
+    def watch() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
 @contextlib.contextmanager
 def _processes(count: int) -> Iterator[Callable[..., Any]]:
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 
     from dask.multiprocessing import get, get_context
 
-    pool = ProcessPoolExecutor(count, mp_context=get_context())
+    pool = ProcessPoolExecutor(count, mp_context=get_context(), initializer=_follow_parent)
     try:
         yield functools.partial(get, pool=pool, chunksize=1, optimize_graph=False)
     except BrokenProcessPool:
@@ -283,11 +326,22 @@ def _connect(scheduler: Any, timeout: float) -> Any:
                 "scheduler, or raise the timeout option."
             )
         time.sleep(0.1)
+    where = {"scheduler_file" if is_file else "address": target}
+    connected: Future[Any] = Future()
+
+    def connect() -> None:
+        try:
+            connected.set_result(Client(**where, timeout=timeout, set_as_default=False))
+        except Exception as error:
+            connected.set_exception(error)
+
+    # The client's own time-out does not cover a peer that accepts and then says nothing.
+    threading.Thread(target=connect, daemon=True).start()
     try:
-        where = {"scheduler_file" if is_file else "address": target}
-        return Client(**where, timeout=timeout, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+        return connected.result(timeout + 1)
+    except Exception as error:
+        reason = redact(str(error)) or f"no answer in {timeout:g} s"
         raise RunError(
-            f"Cannot reach the scheduler at {redact(target)} ({redact(str(error))}). Check that "
-            "it is running, or raise the timeout option."
+            f"Cannot reach the scheduler at {redact(target)} ({reason}). Check that it is "
+            "running, or raise the timeout option."
         ) from None

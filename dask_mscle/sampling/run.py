@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..errors import DataError, Notice, listing
+from ..errors import DataError, Notice, UsageError, listing
 from ..formula.values import Level
-from ..lake import DataFile, Split
+from ..lake import DataFile, Piece, Split
 from ..outputs import Location
 from ..progress import log, progress, timed
 from ..stats.arrays import Array
@@ -55,17 +55,16 @@ class Drawn:
 class Run:
     """`given` is the user's pilot: None, a whole `Pilot`, an `Anchor`, or coefficients."""
 
-    def __init__(self, job: Job, executor: Executor, given: Any) -> None:
+    def __init__(self, job: Job, executor: Executor, given: Any, *, dry: bool = False) -> None:
         self.job, self.executor, self.given = job, executor, given
         self.seconds: dict[str, float] = {}
         self.skipped: set[str] = set()
-        self.state = self._open_state()
+        self.state = self._open_state(dry)
         self._full_work: Work | None = None
 
     def draw(self) -> Drawn:
         job = self.job
-        saved = self.state.load_pilot() if self.state else None
-        saved = saved or self._new_pilot()
+        saved = self._saved_pilot() or self._new_pilot()
         least_scale = 0.0
         while True:
             try:
@@ -98,6 +97,18 @@ class Run:
         skipped = tuple(sorted(self.skipped))
         return Drawn(rows, saved.pilot, merged.tally, classes, skipped, found, self.seconds)
 
+    def outstanding(self) -> Work:
+        """What a scan would read, given what is stored."""
+        if self.state is None or (saved := self._saved_pilot()) is None:
+            return self._whole_work()
+        coverage = Coverage()
+        for _ in self.state.load_parts(self.job.lake.files, coverage, 0.0):
+            pass
+        try:
+            return _uncovered(self._remaining(coverage, saved.schema), coverage)
+        except _Retyped:
+            return self._whole_work()
+
     def total_score(self, anchor: Anchor, used: int) -> Array:
         """Read the lake again for its score at `anchor`."""
         work = self._whole_work()
@@ -112,7 +123,7 @@ class Run:
             )
         return np.asarray(tally.score)
 
-    def _open_state(self) -> State | None:
+    def _open_state(self, read_only: bool) -> State | None:
         job, given = self.job, self.given
         if job.options.state is None:
             return None
@@ -127,7 +138,19 @@ class Run:
             repr(job.external),
             repr(given.tolist() if isinstance(given, np.ndarray) else given),
         ]
-        return State(Location(job.options.state, job.options.storage_options), settings)
+        root = Location(job.options.state, job.options.storage_options)
+        if job.lake.would_read((root / "_0/part.parquet").url):
+            raise UsageError(f"The state {root} would be read as part of the source. Move it.")
+        return State(root, settings, read_only)
+
+    def _saved_pilot(self) -> SavedPilot | None:
+        saved = self.state.load_pilot() if self.state else None
+        if saved is None or saved.lake in (None, self.job.files_fingerprint):
+            return saved
+        if not saved.pilot.mean_score and saved.pilot.design != "uniform":
+            log.info("state: the earlier files gave no useful pilot; starting afresh")
+            return None
+        return saved
 
     def _plan(
         self, files: Sequence[DataFile] | None = None, known: pa.Schema | None = None
@@ -163,7 +186,8 @@ class Run:
                 ceiling, rows = pilot.fixed_scale or ceiling, fitted.usable_rows
                 log.info("pilot: fitted on %s rows", f"{pilot.rows:,}")
             check_memory(job, pilot, work.plan.schema, rows, row_bytes)
-        saved = SavedPilot(pilot, work.plan.schema, job.files_fingerprint, float(ceiling))
+        lake = None if isinstance(self.given, Pilot) else job.files_fingerprint
+        saved = SavedPilot(pilot, work.plan.schema, lake, float(ceiling))
         if self.state:
             self.state.save_pilot(saved)
         return saved
@@ -181,66 +205,71 @@ class Run:
             options.skip_damaged,
             np.inf,
         )
-        merged = ScanResult(Tally(), scale=saved.pilot.fixed_scale or np.inf)
-        new, coverage = Tally(), Coverage()
-        files = [file for file in job.lake.files if file.name not in self.skipped]
-
-        def absorb(part: Part) -> None:
-            nonlocal merged
-            # A result that dropped no row is complete at any scale.
-            whole = part.result if part.result.rest else replace(part.result, scale=np.inf)
-            merged = scanner.merge([merged, whole])
-            if part.lake == job.files_fingerprint != saved.lake:
-                new.add(part.result.tally)
-
-        with timed(self.seconds, "scan"):
-            for part in self.state.load_parts(files, coverage, least_scale) if self.state else ():
-                absorb(part)
-        work = self._remaining([f for f in files if not coverage.is_complete(f)], saved.schema)
+        lake = job.files_fingerprint
+        total, coverage = _Total(scanner, None if saved.lake == lake else lake), Coverage()
+        if self.state:
+            with timed(self.seconds, "scan"):
+                for part in self.state.load_parts(self._files(), coverage, least_scale):
+                    total.add(part)
+        work = self._remaining(coverage, saved.schema)
         file_rows: Counter[str] = Counter()
         for piece in (*work.pieces, *work.pruned):
             file_rows[piece.file.name] += piece.rows or 0
-        pruned = [piece for piece in work.pruned if not coverage.has(piece)]
-        splits = self._splits(
-            replace(work, pieces=tuple(p for p in work.pieces if not coverage.has(p)))
+        work = _uncovered(work, coverage)
+        if (before := total.merged().tally).read:
+            log.info("state: %s rows were scanned before", f"{before.read:,}")
+            growth = 1 + sum(piece.rows or 0 for piece in work.pieces) / before.read
+            check_memory(job, saved.pilot, saved.schema, before.used * growth, 0.0)
+
+        def headroom() -> float:
+            return _HEADROOM * max(total.merged().scale, least_scale)
+
+        def record(part: Part, pieces: Sequence[Piece]) -> None:
+            total.add(part)
+            if self.state:
+                thinned = replace(part, result=part.result.thin(headroom(), options.n))
+                self.state.save_part(thinned, pieces, file_rows)
+
+        if unread := sum(piece.rows or 0 for piece in work.pruned):
+            record(Part(ScanResult(Tally(read=unread, filtered_out=unread)), None), work.pruned)
+        # Files that are read again get parts of their own. Else a rolling window would mix each
+        # new day with the old ones, and read them all again whenever one is deleted.
+        again = {name for name, arrival in coverage.released.items() if arrival != lake}
+        rounds = (
+            (None, self._splits(work.without(file_rows.keys() - again))),
+            (lake, self._splits(work.without(again))),
         )
-        if merged.tally.read:
-            log.info("state: %s rows were scanned before", f"{merged.tally.read:,}")
+        tasks = sum(len(splits) for _, splits in rounds)
+        ceiling = saved.ceiling if saved.lake == lake and not least_scale else np.inf
+        with timed(self.seconds, "scan"), progress("scan", tasks, options.progress) as advance:
+            for arrival, splits in rounds:
+                for group in self._checkpoints(splits):
+                    limit = saved.pilot.fixed_scale or min(ceiling, headroom())
+                    task = replace(scanner, ceiling=limit)
+                    result = self.executor.reduce(task, task.merge, group, advance)
+                    if result.tally.damaged:
+                        return result, total.new
+                    record(Part(result, arrival), [p for split in group for p in split.pieces])
+            return total.merged(), total.new
 
-        step = max(len(splits), 1)
-        if self.state:
-            step = max(_TASKS_PER_THREAD * self.executor.threads, -(-step // _MOST_CHECKPOINTS))
-        ceiling = (
-            saved.ceiling if saved.lake == job.files_fingerprint and not least_scale else np.inf
-        )
-        with (
-            timed(self.seconds, "scan"),
-            progress("scan", len(splits), options.progress) as advance,
-        ):
-            for start in range(0, max(len(splits), bool(pruned)), step):
-                group = splits[start : start + step]
-                limit = saved.pilot.fixed_scale or min(ceiling, self._headroom(merged, least_scale))
-                task = replace(scanner, ceiling=limit)
-                result = self.executor.reduce(task, task.merge, group, advance)
-                if result.tally.damaged:
-                    return result, new
-                unread = sum(piece.rows or 0 for piece in pruned)
-                result.tally.add(Tally(read=unread, filtered_out=unread))
-                absorb(Part(result, job.files_fingerprint))
-                if self.state:
-                    stored = result.thin(self._headroom(merged, least_scale), options.n)
-                    pieces = [*pruned, *(piece for split in group for piece in split.pieces)]
-                    self.state.save_part(Part(stored, job.files_fingerprint), pieces, file_rows)
-                pruned = []
-        return merged, new
+    def _checkpoints(self, splits: list[Split]) -> Iterator[list[Split]]:
+        """Groups of tasks to store together, sized as they come: workers may still be arriving."""
+        start = 0
+        while start < len(splits):
+            step = len(splits)
+            if self.state:
+                step = max(_TASKS_PER_THREAD * self.executor.threads, -(-step // _MOST_CHECKPOINTS))
+            yield splits[start : start + step]
+            start += step
 
-    @staticmethod
-    def _headroom(merged: ScanResult, least_scale: float) -> float:
-        return _HEADROOM * max(merged.scale, least_scale)
+    def _files(self) -> list[DataFile]:
+        return [file for file in self.job.lake.files if file.name not in self.skipped]
 
-    def _remaining(self, files: list[DataFile], schema: pa.Schema) -> Work:
+    def _remaining(self, coverage: Coverage, schema: pa.Schema) -> Work:
+        """A plan of, at least, the files that are not wholly covered."""
         if self._full_work is not None:
             return self._whole_work()
+        files = [file for file in self._files() if not coverage.is_complete(file)]
         try:
             work = self._plan(files, schema)
         except DataError:
@@ -281,6 +310,39 @@ class Run:
             f"{len(self.skipped):,} damaged file(s) were left out whole: "
             f"{listing(sorted(self.skipped))}.",
         )
+
+
+def _uncovered(work: Work, coverage: Coverage) -> Work:
+    def rest(pieces: Sequence[Piece]) -> tuple[Piece, ...]:
+        return tuple(piece for piece in pieces if not coverage.has(piece))
+
+    return Work(work.plan, rest(work.pieces), rest(work.pruned))
+
+
+class _Total:
+    """The merge of all parts so far, and a tally of the files that arrived with this listing."""
+
+    def __init__(self, scanner: Scanner, arrival: str | None) -> None:
+        self.new = Tally()
+        self._scanner, self._arrival = scanner, arrival
+        self._results = [ScanResult(Tally(), scale=scanner.pilot.fixed_scale or np.inf)]
+        self._waiting_rows = 0
+
+    def add(self, part: Part) -> None:
+        result = part.result
+        # A result that dropped no row is complete at any scale.
+        self._results.append(result if result.rest else replace(result, scale=np.inf))
+        if self._arrival is not None and part.lake == self._arrival:
+            self.new.add(result.tally)
+        # Each merge copies about n rows, and years of daily parts hold few each.
+        self._waiting_rows += 0 if result.rows is None else len(result.rows)
+        if self._waiting_rows > self._scanner.n:
+            self.merged()
+
+    def merged(self) -> ScanResult:
+        if len(self._results) > 1:
+            self._results, self._waiting_rows = [self._scanner.merge(self._results)], 0
+        return self._results[0]
 
 
 class _Retyped(Exception):

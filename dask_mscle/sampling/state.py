@@ -18,7 +18,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import RunError
+from .. import __version__
+from ..errors import MscleError, RunError
 from ..lake import DataFile, Piece
 from ..outputs import Location, parquet_bytes, read_parquet
 from ..progress import log
@@ -29,13 +30,14 @@ from .result import ScanResult, Tally
 # Part of the folder's name: another version starts afresh, and loses nothing but time.
 _FORMAT_VERSION = 1
 _PILOT = "pilot.json"
+_DAMAGE = (ValueError, LookupError, TypeError, OSError, pa.ArrowException, MscleError)
 
 
 @dataclass(frozen=True)
 class SavedPilot:
     pilot: Pilot
     schema: pa.Schema
-    lake: str  # the fingerprint of the files that it was drawn from
+    lake: str | None  # the fingerprint of the files that it was drawn from, if known
     ceiling: float
 
     def to_json(self) -> dict[str, Any]:
@@ -50,10 +52,14 @@ class SavedPilot:
 
 @dataclass
 class Coverage:
-    """Which row groups of which files are accounted for."""
+    """Which row groups of which files are accounted for.
+
+    `released` has the unchanged files of the parts that had to be given up, with their `lake`.
+    """
 
     pieces: defaultdict[str, dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
     file_rows: dict[str, int] = field(default_factory=dict)
+    released: dict[str, str | None] = field(default_factory=dict)
 
     def has(self, piece: Piece) -> bool:
         return piece.first_row in self.pieces.get(piece.file.name, ())
@@ -65,22 +71,32 @@ class Coverage:
 @dataclass(frozen=True)
 class Part:
     result: ScanResult
-    lake: str  # the fingerprint of all files when it was scanned
+    lake: str | None  # the fingerprint of all files, if this was its own files' first scan
 
 
 def _version(file: DataFile) -> list[Any]:
     return [file.path, file.size, file.stamp]
 
 
+def _shape(rows: pa.Table) -> list[Any]:
+    return [len(rows), rows.column_names]
+
+
+def _identity(pilot: Any) -> str:
+    """Another release may score rows differently, so it keeps the pilot but scans again."""
+    return digest([__version__, pilot])
+
+
 class State:
     """One folder for each distinct set of options, below the location that the user gave."""
 
-    def __init__(self, root: Location, settings: Any) -> None:
+    def __init__(self, root: Location, settings: Any, read_only: bool) -> None:
         name = digest([_FORMAT_VERSION, settings])[:16]
         # Hidden, so that a state inside the lake is not taken for data.
         self._folder = root / f"_{name}"
-        self._pilot_id = ""
-        (self._folder / _PILOT).check_writable()
+        self._pilot_id, self._read_only = "", read_only
+        if not read_only:
+            (self._folder / _PILOT).check_writable()
 
     def load_pilot(self) -> SavedPilot | None:
         try:
@@ -91,16 +107,18 @@ class State:
             )
         except FileNotFoundError:
             return None
-        except (ValueError, KeyError, TypeError):
+        except RunError:
+            raise
+        except _DAMAGE:
             log.warning("state: the pilot in %s is damaged; starting afresh", self._folder)
             return None
-        self._pilot_id = digest(stored)
+        self._pilot_id = _identity(stored)
         return saved
 
     def save_pilot(self, saved: SavedPilot) -> None:
         text = json.dumps(saved.to_json())
         (self._folder / _PILOT).write(text.encode())
-        self._pilot_id = digest(json.loads(text))
+        self._pilot_id = _identity(json.loads(text))
 
     def load_parts(
         self, files: Iterable[DataFile], coverage: Coverage, least_scale: float
@@ -108,26 +126,18 @@ class State:
         """Yield the usable parts, adding each to `coverage`, and remove the others."""
         current = {file.name: _version(file) for file in files}
         for name in self._folder.names():
-            if not name.startswith("part-"):
+            if not name.startswith("part-") or (found := self._read_part(name)) is None:
                 continue
-            try:
-                rows, stored = read_parquet((self._folder / name).read())
-            except FileNotFoundError:
-                continue
-            except (ValueError, OSError):
-                log.warning("state: %s is damaged; its files will be read again", name)
-                stored = None
-            if (
-                stored is None
-                or stored["pilot"] != self._pilot_id
-                or (stored["scale"] < least_scale and stored["rest"] > 0)
-                or any(current.get(f["name"]) != f["version"] for f in stored["files"])
-                or any(
-                    first in coverage.pieces[f["name"]]
-                    for f in stored["files"]
-                    for first, _ in f["pieces"]
-                )
+            rows, stored = found
+            same = [f for f in stored["files"] if current.get(f["name"]) == f["version"]]
+            if stored["pilot"] != self._pilot_id or any(
+                first in coverage.pieces[f["name"]] for f in same for first, _ in f["pieces"]
             ):
+                self._discard(name)
+                continue
+            too_thin = stored["scale"] < least_scale and stored["rest"] > 0
+            if too_thin or len(same) < len(stored["files"]):
+                coverage.released.update((f["name"], stored["lake"]) for f in same)
                 self._discard(name)
                 continue
             for covered in stored["files"]:
@@ -154,12 +164,30 @@ class State:
             "tally": result.tally.to_json(),
         }
         rows = pa.table({}) if result.rows is None else result.rows
+        # Pages have checksums, but the footer, which holds the sums, has none.
+        sealed = {"part": manifest, "digest": digest([manifest, _shape(rows)])}
         # Numbered, so that every run prefers the same one of two parts that overlap.
         name = f"part-{len(self._folder.names()):08d}-{uuid.uuid4().hex[:12]}.parquet"
-        (self._folder / name).write(parquet_bytes(rows, manifest))
+        (self._folder / name).write(parquet_bytes(rows, sealed))
+
+    def _read_part(self, name: str) -> tuple[pa.Table, dict[str, Any]] | None:
+        try:
+            rows, sealed = read_parquet((self._folder / name).read())
+            if sealed and sealed["digest"] == digest([sealed["part"], _shape(rows)]):
+                return rows, sealed["part"]
+        except FileNotFoundError:
+            return None
+        except RunError:
+            raise
+        except _DAMAGE:
+            pass
+        log.warning("state: %s is damaged; its files will be read again", name)
+        self._discard(name)
+        return None
 
     def _discard(self, name: str) -> None:
         try:
-            (self._folder / name).remove()
+            if not self._read_only:
+                (self._folder / name).remove()
         except RunError as error:
             log.warning("state: %s", error)

@@ -1,0 +1,1 @@
+from tests.operations.conftest import job, lake  # noqa: F401
