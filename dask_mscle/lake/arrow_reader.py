@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -36,14 +35,10 @@ def chunk_span(chunk: Any) -> tuple[int, int]:
     return start, start + chunk.total_compressed_size
 
 
-class _FirstRead(Exception):
-    """The reader has accepted the footer, and wants data."""
-
-
 class _HollowFile:
     """A file that has a size and no content."""
 
-    closed = False
+    closed = was_read = False
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -58,7 +53,9 @@ class _HollowFile:
         return self._size
 
     def read(self, size: int) -> bytes:
-        raise _FirstRead
+        # Not an exception, whose traceback Arrow would format: a third of the cost of a footer.
+        self.was_read = True
+        return b""
 
 
 def chunk_getter(
@@ -67,20 +64,24 @@ def chunk_getter(
     """Return a function that gives a row group's column chunks, by leaf, or raises.
 
     On some damaged footers pyarrow aborts the process when asked for a chunk or its statistics.
-    Its reader makes most of the same checks and raises instead, so that is started first, and
-    stopped at its first read.
+    Its reader makes most of the same checks and raises instead, so that is started first, on a
+    file with no data; once it reads, it has accepted the footer.
     """
     if not leaves:
         return lambda number: {}
-    hollow = pa.PythonFile(_HollowFile(file_size), mode="r")
-    reader = open_reader(hollow, metadata=metadata, buffer_size=64)
+    hollow = _HollowFile(file_size)
+    reader = open_reader(pa.PythonFile(hollow, mode="r"), metadata=metadata, buffer_size=64)
     # Not `metadata.schema`, a reference cycle that would keep the footer in memory.
     schema = pq.ParquetSchema(metadata)
     physical = {leaf: schema.column(leaf).physical_type for leaf in leaves}
 
     def chunks_of(number: int) -> dict[int, Any]:
-        with suppress(_FirstRead):
+        hollow.was_read = False
+        try:
             next(reader.iter_batches(1, [number], column_indices=leaves, use_threads=False), None)
+        except DECODE_ERRORS:
+            if not hollow.was_read:
+                raise
         group = metadata.row_group(number)
         chunks = {leaf: group.column(leaf) for leaf in leaves}
         if any(chunk.physical_type != physical[leaf] for leaf, chunk in chunks.items()):

@@ -100,7 +100,7 @@ class ParquetLake(Lake):
 
         recipes = {file.name: self._recipe(file, footer, types) for file, footer in filled}
         pieces = tuple(
-            _piece(file, footer.layout, group, recipes[file.name].constants, statistics, types)
+            _piece(file, footer, group, recipes[file.name].constants, statistics, types)
             for file, footer in filled
             for group in footer.groups
         )
@@ -240,7 +240,7 @@ def _check_key(file: DataFile, footer: Footer, name: str, written: str | None) -
 
 def _piece(
     file: DataFile,
-    layout: Layout,
+    footer: Footer,
     group: RowGroup,
     constants: Mapping[str, Any],
     statistics: Sequence[str],
@@ -249,11 +249,18 @@ def _piece(
     ranges = {}
     for name in statistics:
         if name not in constants:
-            ranges[name] = widened_range(group.ranges[name], layout.types[name], types[name])
+            ranges[name] = widened_range(group.ranges[name], footer.layout.types[name], types[name])
         elif (value := constants[name]) is None:
             ranges[name] = Range(None, None, group.rows)
         else:
             ranges[name] = Range(value, value, 0) if value == value else Range(None, None, None)
     return Piece(
-        file, group.first_row, group.rows, group.bytes, ranges, group.number, group.opening_bytes
+        file,
+        group.first_row,
+        group.rows,
+        group.bytes,
+        ranges,
+        group.number,
+        group.opening_bytes,
+        footer.length,
     )

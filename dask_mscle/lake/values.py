@@ -63,6 +63,8 @@ class Piece:
         The number of the row group in its file.
     opening_bytes
         What reading even one row may cost: each column's dictionary and first page.
+    footer_bytes
+        What each task that opens the file fetches first.
     """
 
     file: DataFile
@@ -72,6 +74,7 @@ class Piece:
     ranges: Mapping[str, Range] = field(default_factory=dict, compare=False)
     group: int = 0
     opening_bytes: int = 0
+    footer_bytes: int = 0
 
     def head_bytes(self, rows: int) -> int:
         """Estimate, on the high side, the bytes fetched to read only the first `rows` rows."""

@@ -2,7 +2,7 @@
 
 A *cell* is one missed level with one class, or one missed class. On top of its ordinary
 probability, a row gets quota / rows of its cell. That only falls as more data is seen, so merges
-can thin on it, and the extra rows stay bounded whatever the size of the cells.
+can thin on it, and the extra rows stay under n whatever the size and number of the cells.
 """
 
 from __future__ import annotations
@@ -14,9 +14,11 @@ import numpy as np
 
 from ..formula.values import Level
 from ..stats.arrays import Array
+from ..stats.designs import solve_scale
 from .randomness import stable_hash
 
-_BUDGET = 0.25  # of n, for levels and again for classes
+# Shares of n. Levels may take the larger one to reach the smallest quota.
+_BUDGET, _LARGEST_BUDGET = 0.25, 0.5
 _SMALLEST_QUOTA = 20
 
 
@@ -38,16 +40,24 @@ class Floors:
         """`level_ids` is (categories, rows), 0 where the level is known; `class_ids` (rows,)."""
         rates = np.zeros(len(class_ids))
         if self.class_cells:
-            quota = max(_SMALLEST_QUOTA, _BUDGET * self.n / len(self.class_cells))
             counts = _counts(self.class_cells, class_ids)
+            quota = _quota(self.class_cells, _BUDGET * self.n)
             np.divide(quota, counts, out=rates, where=counts > 0)
         if self.level_cells:
-            quota = min(max(100, self.n / 50), _BUDGET * self.n / len(self.level_cells))
+            ample = min(max(100, self.n / 50), _quota(self.level_cells, _BUDGET * self.n))
+            least = min(_SMALLEST_QUOTA, _quota(self.level_cells, _LARGEST_BUDGET * self.n))
             for ids in level_ids:
                 rows = np.flatnonzero(ids)
                 counts = np.maximum(_counts(self.level_cells, ids[rows] + class_ids[rows]), 1)
-                rates[rows] = np.maximum(rates[rows], max(_SMALLEST_QUOTA, quota) / counts)
+                rates[rows] = np.maximum(rates[rows], max(ample, least) / counts)
         return np.minimum(rates, 1)
+
+
+def _quota(cells: Mapping[int, int], budget: float) -> float:
+    """The rows for each cell that spend the budget, given that small cells have fewer."""
+    # Sorted, so that rounding does not depend on the order in which cells were met.
+    rows = np.sort(np.fromiter(cells.values(), float, len(cells)))
+    return solve_scale(budget, 1 / rows, weights=rows)
 
 
 def _counts(cells: Mapping[int, int], ids: Array) -> Array:

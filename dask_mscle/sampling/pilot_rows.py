@@ -1,10 +1,10 @@
-"""Reading the pilot's rows: a small share of the bytes, spread over a lake that may be sorted."""
+"""Reading the pilot's rows, and reading more where the first show a sorted lake or a rare event."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,25 @@ import pyarrow as pa
 from ..errors import DataError
 from ..formula.learning import is_category, refuse_identifier
 from ..formula.model import Frame, Model
-from ..lake import DamagedFileError, Piece, Split
+from ..formula.values import is_text, numbers
+from ..lake import Batch, DamagedFileError, Split
 from ..progress import log
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily, Family, ScalarFamily
 from .graph import Executor
+from .pilot_pieces import SPREAD_PIECES, Choice, Chooser
 from .planning import Job, Work
-from .randomness import row_uniforms, stable_hash
+from .randomness import row_uniforms
 from .response import check_class_count, read_numbers
 
-_BYTE_SHARE = 0.085
-_FEWEST_PIECES, _ENOUGH_PIECES = 4, 32
 # A lake is read whole if it is this small and has too few row groups to spread a share over.
-_SMALL_BYTES, _SMALL_VALUES, _SMALL_PIECES = 64 << 20, 30_000_000, 100
-_MOST_HEAD_ROWS = 4_000_000
+_SMALL_BYTES, _SMALL_VALUES, _SMALL_PIECES, _TINY_ROWS = 64 << 20, 30_000_000, 100, 20_000
+# The pool is held before the memory that n implies is checked, so it must not follow n for ever.
+_MOST_VALUES, _AMPLE_ROWS = 25_000_000, 100_000
+_BUDGETED_PIECES = 200  # from here up, the budget of bytes comes before the spread
 _FEWEST_ROWS = 200
-_ROWS_PER_OUTCOME = 100
+_FEWEST_EVENTS, _AMPLE_EVENTS = 100, 1000
+_RUN_ROWS = 64  # so many rows in order are no accident
 # Fixed, so that the pilot does not depend on the task or batch size of the scan.
 _BATCH_ROWS, _TASK_ROWS = 32_768, 262_144
 
@@ -43,15 +46,16 @@ class Pool:
     usable_share: float  # of the rows read, in the task where it was lowest
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Draw:
-    batches: list[pa.RecordBatch]
-    weights: list[Array]
-    uniforms: list[Array]
-    read: int
-    usable: int
-    in_order: bool  # whether the response never fell, or never rose, within each batch
-    outcomes: dict[Any, int]
+    batches: list[pa.RecordBatch] = field(default_factory=list)
+    weights: list[Array] = field(default_factory=list)
+    uniforms: list[Array] = field(default_factory=list)
+    read: int = 0
+    usable: int = 0
+    outcomes: Counter[Any] = field(default_factory=Counter)
+    # The lowest and highest value of each column that is in order in the first batch.
+    runs: dict[str, tuple[Any, Any]] = field(default_factory=dict)
     damaged: str | None = None
 
 
@@ -73,47 +77,48 @@ class _Reader:
     columns: tuple[str, ...]
     seed: int
     head: int | None
+    # By file, where each chosen piece starts, and how many rows one row of it stands for.
+    pieces: Mapping[str, Sequence[tuple[int, float]]]
     rate: float
     partition_rows: float
     skip_damaged: bool
 
     def __call__(self, split: Split, partition: Any) -> _Draw:
+        rate = self.rate if partition is None else self.partition_rows / max(len(partition), 1)
+        draw = _Draw()
         try:
-            return self._draw(split, partition)
+            for batch in split.batches(_BATCH_ROWS, head=self.head, partition=partition):
+                self._add(draw, batch, rate)
         except DamagedFileError as error:
             if not self.skip_damaged:
                 raise
-            return _Draw([], [], [], 0, 0, False, {}, error.name)
+            return _Draw(damaged=error.name)
+        return draw
 
-    def _draw(self, split: Split, partition: Any) -> _Draw:
-        rate = self.rate if partition is None else self.partition_rows / max(len(partition), 1)
-        batches: list[pa.RecordBatch] = []
-        weights, uniforms = [], []
-        read, usable, in_order = 0, 0, True
-        seen: dict[Any, int] = defaultdict(int)
-        for batch in split.batches(_BATCH_ROWS, head=self.head, partition=partition):
-            frame = self.model.frame(batch.data.select(self.columns), batch.file.path)
-            read, usable = read + batch.data.num_rows, usable + len(frame)
-            if not len(frame):
-                continue
-            codes, values, y = outcomes(self.model, self.family, frame)
-            counts = np.bincount(codes)
-            for code in np.flatnonzero(counts):
-                seen[values[code]] += int(counts[code])
-            if isinstance(self.family, ClassFamily):
-                check_class_count(self.model, self.family, seen, frame.origin)
-            if not batches:
-                self._check_terms(frame)
-            in_order = in_order and bool((y[1:] >= y[:-1]).all() or (y[1:] <= y[:-1]).all())
-            quota = rate * batch.data.num_rows * min(1, 4 / np.count_nonzero(counts))
-            rates = np.clip(quota / np.maximum(counts, 1), min(rate, 1), 1)[codes]
-            u = row_uniforms(self.seed, "pilot", batch.file.name, batch.first_row, len(batch.data))
-            u = u if frame.rows is None else u[frame.rows]
-            kept = np.flatnonzero(u < rates)
-            batches.append(frame.data if len(kept) == len(frame) else frame.data.take(kept))
-            weights.append(1 / rates[kept])
-            uniforms.append(u[kept] / rates[kept])
-        return _Draw(batches, weights, uniforms, read, usable, in_order, dict(seen))
+    def _add(self, draw: _Draw, batch: Batch, rate: float) -> None:
+        frame = self.model.frame(batch.data.select(self.columns), batch.file.path)
+        draw.read += batch.data.num_rows
+        draw.usable += len(frame)
+        if not len(frame):
+            return
+        codes, values, _ = outcomes(self.model, self.family, frame)
+        counts = np.bincount(codes)
+        draw.outcomes.update({values[code]: int(counts[code]) for code in np.flatnonzero(counts)})
+        if isinstance(self.family, ClassFamily):
+            check_class_count(self.model, self.family, draw.outcomes, frame.origin)
+        if not draw.batches:
+            self._check_terms(frame)
+            draw.runs = _runs(frame, self.model.used_columns)
+        quota = rate * batch.data.num_rows * min(1, 4 / np.count_nonzero(counts))
+        rates = np.clip(quota / np.maximum(counts, 1), min(rate, 1), 1)[codes]
+        u = row_uniforms(self.seed, "pilot", batch.file.name, batch.first_row, len(batch.data))
+        u = u if frame.rows is None else u[frame.rows]
+        kept = np.flatnonzero(u < rates)
+        positions = batch.first_row + (kept if frame.rows is None else frame.rows[kept])
+        starts, weights = np.array(self.pieces[batch.file.name]).T
+        draw.batches.append(frame.data if len(kept) == len(frame) else frame.data.take(kept))
+        draw.weights.append(weights[np.searchsorted(starts, positions, "right") - 1] / rates[kept])
+        draw.uniforms.append(u[kept] / rates[kept])
 
     def _check_terms(self, frame: Frame) -> None:
         """Refuse an identifier before any more of it is held in memory."""
@@ -123,38 +128,60 @@ class _Reader:
                 refuse_identifier(factor, len(np.unique(codes)))
 
 
+def _runs(frame: Frame, names: Sequence[str]) -> dict[str, tuple[Any, Any]]:
+    runs = {}
+    for name in names if len(frame) >= _RUN_ROWS else ():
+        column = frame.data.column(name)
+        is_coded = pa.types.is_dictionary(column.type)
+        if not is_coded and (is_text(column.type) or pa.types.is_nested(column.type)):
+            continue
+        if _in_order(column[:_RUN_ROWS]) and _in_order(column):
+            ends = column.take([0, len(column) - 1])
+            values = ends.to_pylist() if is_coded else numbers(ends).tolist()
+            runs[name] = (min(values), max(values))
+    return runs
+
+
+def _in_order(column: pa.Array) -> bool:
+    """Numbers never fall or never rise; text never returns to an earlier value."""
+    if pa.types.is_dictionary(column.type):
+        codes = column.indices.to_numpy()
+        return np.count_nonzero(np.diff(codes)) < np.count_nonzero(np.bincount(codes))
+    x = numbers(column)
+    return bool((x[1:] >= x[:-1]).all() or (x[1:] <= x[:-1]).all())
+
+
 class PilotDamage(Exception):
     """The pilot met damaged files that are to be skipped; its arguments are their names."""
 
 
 def read_pool(job: Job, work: Work, executor: Executor, size: int) -> Pool:
-    """Read the starts of spread row groups; then, only if that shows too little, more."""
-    pieces = work.pieces
+    """Read spread row groups, or their starts; then, only if that shows too little, more."""
+    pieces, columns = work.pieces, len(job.needed_columns)
+    if not pieces and work.plan.pieces and not work.pruned:
+        raise DataError(f"Every file with rows in {job.lake.location} is damaged.")
     if not pieces:
         raise no_rows(job)
+    size = job.options.pilot_size or min(size, max(_AMPLE_ROWS, _MOST_VALUES // columns))
     total_bytes = sum(piece.bytes for piece in pieces)
     total_rows = sum(piece.rows or 0 for piece in pieces)
-    small = total_bytes <= _SMALL_BYTES and total_rows * len(job.needed_columns) <= _SMALL_VALUES
-    small = small and (len(pieces) < _SMALL_PIECES or total_rows < 20_000)
+    small = total_bytes <= _SMALL_BYTES and total_rows * columns <= _SMALL_VALUES
+    small = small and (len(pieces) < _SMALL_PIECES or total_rows < _TINY_ROWS)
     if pieces[0].rows is not None and (small or job.lake.in_memory):
         exact = small and any(factor.expression.stateful for factor in job.model.factors)
-        draws = _read(
-            job, work, executor, dict.fromkeys(pieces, 1.0), None, total_rows if exact else size
-        )
-        return _pool(job, draws)
+        everything = Choice(dict.fromkeys(pieces, 1.0))
+        return _pool(job, _read(job, work, executor, everything, total_rows if exact else size))
 
-    budget = _BYTE_SHARE * total_bytes
-    chosen, head = _choose(job, pieces, budget, size)
-    draws = _read(job, work, executor, chosen, head, size)
-    if head is not None and _one_sided(job.family, [draw for draw, _ in draws]):
-        budget -= sum(piece.head_bytes(head) for piece in chosen)
-        chosen, head = _choose(job, pieces, budget, None)
-        draws = _read(job, work, executor, chosen, head, size)
-    count = len(chosen)
-    while sum(draw.usable for draw, _ in draws) < _FEWEST_ROWS and (count < len(pieces) or head):
+    chooser = Chooser(job, work)
+    choice = chooser.first(size)
+    draws = _read(job, work, executor, choice, size)
+    if pieces[0].rows is not None and (better := _better(job, work, chooser, choice, draws, size)):
+        choice, draws = better, _read(job, work, executor, better, size)
+    count, head = len(choice.pieces), choice.head
+    while sum(draw.usable for draw in draws) < _FEWEST_ROWS and (count < len(pieces) or head):
         count, head = count * 8, None
         log.info("pilot: few usable rows so far; reading up to %d row groups", count)
-        draws = _read(job, work, executor, _spread(job, pieces, count), None, size)
+        draws = _read(job, work, executor, chooser.spread(count), size)
     return _pool(job, draws)
 
 
@@ -166,111 +193,82 @@ def no_rows(job: Job) -> DataError:
     )
 
 
-def _one_sided(family: Family, draws: Sequence[_Draw]) -> bool:
-    """Whether the starts of row groups miss an outcome, or may be sorted by the response."""
-    counts: dict[Any, int] = defaultdict(int)
-    for draw in draws:
-        for outcome, count in draw.outcomes.items():
-            counts[outcome] += count
-    if not counts or all(draw.in_order for draw in draws):
-        return True
-    if isinstance(family, ScalarFamily):
-        return family.counts and counts[1] < _ROWS_PER_OUTCOME
-    return len(counts) < 2 or sorted(counts.values())[-2] < _ROWS_PER_OUTCOME
+def _better(
+    job: Job, work: Work, chooser: Chooser, first: Choice, draws: Sequence[_Draw], size: int
+) -> Choice | None:
+    """What to read instead, if the first rows cannot stand for the lake."""
+    draws = [draw for draw in draws if draw.usable >= _RUN_ROWS]
+    restarts, grouped = _order(job.model, draws)
+    budget, total = 1 - chooser.cost(first), len(work.pieces)
+    better = chooser.whole(size, budget) if restarts and first.head else None
+    if (events := _events(job.family, draws)) < _FEWEST_EVENTS:
+        more = chooser.whole(first.rows * _AMPLE_EVENTS / max(events, 1), budget)
+        better = more if more.rows > 2 * first.rows else better
+    count = len((better or first).pieces)
+    if grouped and total < _BUDGETED_PIECES and count < min(SPREAD_PIECES, total):
+        return chooser.starts(
+            SPREAD_PIECES, None if restarts else max(size, (better or first).rows)
+        )
+    return better
 
 
-def _choose(
-    job: Job, pieces: Sequence[Piece], budget: float, rows: int | None
-) -> tuple[dict[Piece, float], int | None]:
-    """As many pieces as the budget allows, and how much of each to read for `rows` in all."""
-    if pieces[0].rows is None:
-        return _spread(job, pieces, max(_FEWEST_PIECES, int(_BYTE_SHARE * len(pieces)))), None
-    sizes = [piece.rows or 0 for piece in pieces]
-    count = len(pieces) if rows is None else max(_ENOUGH_PIECES, int(rows / np.mean(sizes)) + 1)
-    count = min(count, len(pieces))
-    while True:
-        chosen = _spread(job, pieces, count)
-        head = _MOST_HEAD_ROWS if rows is None else -(-rows // len(chosen))
-        cost = sum(piece.head_bytes(head) for piece in chosen)
-        if cost <= budget or count <= _FEWEST_PIECES:
-            # Where the first pages are all of a small row group, the rest of it is free.
-            free = cost == sum(piece.bytes for piece in chosen) and max(sizes) <= _BATCH_ROWS
-            return chosen, None if free or head >= max(sizes) else head
-        count = max(_FEWEST_PIECES, min(count - 1, int(count * budget / cost) + 1))
+def _order(model: Model, draws: Sequence[_Draw]) -> tuple[bool, bool]:
+    """Whether some column is sorted anew in each row group, and whether one changes only between.
 
-
-def _spread(job: Job, pieces: Sequence[Piece], count: int) -> dict[Piece, float]:
-    """About `count` pieces, each with the number of pieces of its size that it stands for.
-
-    One is drawn from each equal stretch of rows. Where statistics show which classes a piece
-    holds, each such kind of piece gets its own draws, so a lake sorted by label shows them all.
+    The starts of row groups then show only its low values, or a few row groups only a few levels.
     """
-    strata: dict[Any, list[Piece]] = defaultdict(list)
-    column = job.model.response.column
-    for piece in pieces:
-        found = piece.ranges.get(column or "") if isinstance(job.family, ClassFamily) else None
-        strata[found.low if found and found.low == found.high else None].append(piece)
-    if len(strata) > max(count, 32):
-        strata = {None: list(pieces)}
-    random = np.random.default_rng(stable_hash("pieces", job.options.seed))
-    chosen: dict[Piece, float] = defaultdict(float)
-    for position, members in enumerate(sorted(strata.values(), key=len)):
-        draws = max(1, (count - len(chosen)) // (len(strata) - position))
-        if draws >= len(members):
-            chosen.update(dict.fromkeys(members, 1.0))
+    restarts = grouped = False
+    for name in model.used_columns:
+        runs = [draw.runs[name] for draw in draws if name in draw.runs]
+        if 2 * len(runs) <= len(draws):
             continue
-        ends = np.cumsum([piece.rows or 1 for piece in members])
-        stretch = ends[-1] / draws
-        for index in np.searchsorted(ends, (np.arange(draws) + random.random(draws)) * stretch):
-            chosen[members[index]] += stretch / (members[index].rows or 1)
-    return chosen
+        lows, highs = zip(*runs, strict=True)
+        if max(lows) <= min(highs):
+            restarts |= len(runs) == len(draws)
+        elif name in model.predictor_columns:
+            grouped |= any(low == high for low, high in runs)
+    return restarts, grouped
 
 
-def _read(
-    job: Job,
-    work: Work,
-    executor: Executor,
-    chosen: dict[Piece, float],
-    head: int | None,
-    size: int,
-) -> list[tuple[_Draw, float]]:
-    """Each task's draw, with the number of the lake's rows that one row read stands for."""
-    alike: dict[float, list[Piece]] = defaultdict(list)
-    rows = 0
-    for piece in sorted(chosen, key=lambda piece: (piece.file.name, piece.first_row)):
-        read = min(piece.rows or 1, head or np.inf)
-        alike[chosen[piece] * (piece.rows or 1) / read].append(piece)
-        rows += int(read)
-    tasks = [
-        (split, weight)
-        for weight, members in alike.items()
-        for split in work.plan.splits(members, _TASK_ROWS)
-    ]
-    options = job.options
+def _events(family: Family, draws: Sequence[_Draw]) -> int:
+    """Rows of the second most common class, with a count above zero, or else with any number."""
+    counts = sum((draw.outcomes for draw in draws), Counter())
+    if isinstance(family, ScalarFamily):
+        return counts[1] if family.counts else counts.total()
+    return sorted([0, 0, *counts.values()])[-2]
+
+
+def _read(job: Job, work: Work, executor: Executor, choice: Choice, size: int) -> list[_Draw]:
+    pieces = sorted(choice.pieces, key=lambda piece: (piece.file.name, piece.first_row))
+    by_file = defaultdict(list)
+    for piece in pieces:
+        weight = choice.pieces[piece] * (piece.rows or 1) / choice.rows_of(piece)
+        by_file[piece.file.name].append((piece.first_row, weight))
     reader = _Reader(
         job.model,
         job.family,
         job.needed_columns,
-        options.seed,
-        head,
-        size / rows,
-        size / len(chosen),
-        options.skip_damaged,
+        job.options.seed,
+        choice.head,
+        dict(by_file),
+        size / choice.rows,
+        size / len(pieces),
+        job.options.skip_damaged,
     )
-    draws = executor.map(reader, [split for split, _ in tasks])
+    draws = executor.map(reader, work.plan.splits(pieces, _TASK_ROWS))
     if damaged := {draw.damaged for draw in draws if draw.damaged}:
         raise PilotDamage(*damaged)
-    return [(draw, weight) for draw, (_, weight) in zip(draws, tasks, strict=True)]
+    return draws
 
 
-def _pool(job: Job, draws: list[tuple[_Draw, float]]) -> Pool:
-    batches = [batch for draw, _ in draws for batch in draw.batches]
+def _pool(job: Job, draws: list[_Draw]) -> Pool:
+    batches = [batch for draw in draws for batch in draw.batches]
     if not sum(map(len, batches)):
         raise no_rows(job)
     table = pa.Table.from_batches(batches).unify_dictionaries().combine_chunks()
     return Pool(
         Frame(table.to_batches()[0], job.lake.location),
-        np.concatenate([part * weight for draw, weight in draws for part in draw.weights]),
-        np.concatenate([part for draw, _ in draws for part in draw.uniforms]),
-        min(draw.usable / draw.read for draw, _ in draws if draw.read),
+        np.concatenate([part for draw in draws for part in draw.weights]),
+        np.concatenate([part for draw in draws for part in draw.uniforms]),
+        min(draw.usable / draw.read for draw in draws if draw.read),
     )

@@ -80,7 +80,7 @@ def _make_room(merged: ScanResult, n: int) -> ScanResult:
     for _ in range(5):
         ordinary = designs.keep_probability(scale, priority)
         extra = ((np.minimum(1, ordinary + floor) - ordinary) / held).sum()
-        scale = designs.solve_scale(max(n - extra, n / 2), priority, merged.rest)
+        scale = designs.solve_scale(max(n - extra, n / 4), priority, merged.rest)
     return merged.thin(scale, n)
 
 
