@@ -6,6 +6,7 @@ import ast
 import itertools
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,24 @@ class Reporting:
     @cached_property
     def from_working(self) -> Array:
         """Its inverse, which turns working coefficients into reported ones."""
-        return np.linalg.inv(self.to_working)
+        if not _is_sparse(self.to_working):
+            return np.linalg.inv(self.to_working)
+        from scipy.sparse import csc_array, linalg
+
+        factors = linalg.splu(csc_array(self.to_working))
+        return factors.solve(np.eye(len(self.to_working), order="F"))
+
+    def reported(self, working: Array) -> Array:
+        """Turn each row of working coefficients into reported ones."""
+        return (self._from_working @ working.T).T
+
+    @cached_property
+    def _from_working(self) -> Any:
+        if not _is_sparse(self.from_working):
+            return self.from_working
+        from scipy.sparse import csr_array
+
+        return csr_array(self.from_working)
 
     def squared_norms(self, frame: Frame, slots: dict[int, Array]) -> Array:
         """Each row's sum of squares over the reported columns, without building them."""
@@ -117,6 +135,11 @@ class Reporting:
         fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
         matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced).to_numpy(dtype=float)
         return [template.format(name=factor.name, field=field) for field in fields], matrix
+
+
+def _is_sparse(matrix: Array) -> bool:
+    """Thousands of levels give a map that is nearly the identity, and slow to treat as dense."""
+    return len(matrix) > 500 and np.count_nonzero(matrix) < 0.01 * matrix.size
 
 
 def _first_number(call: ast.expr) -> int:

@@ -192,6 +192,15 @@ def has_dot(text: str) -> bool:
     return re.search(r"(?<![\w.])\.(?![\w.])", re.sub(rf"{STRING}|`[^`]*`", "x", text)) is not None
 
 
+def removed_columns(text: str) -> list[str]:
+    """The bare columns that a right-hand side subtracts, as `id` in `. - id`."""
+    aliases = Aliases(text)
+    marked = _outside_calls(aliases.text, lambda word: f"\0{word}\0")
+    groups = re.findall(r"-\s*(\0[^\0]+\0|\([^()]*\))", marked)
+    words = (word for group in groups for word in group.split("\0")[1::2])
+    return [aliases.columns.get(word, word) for word in words]
+
+
 def _outside_calls(text: str, replace: Callable[[str], str]) -> str:
     """Rewrite the bare column names of a right-hand side, leaving Python expressions alone."""
     in_python = [False]

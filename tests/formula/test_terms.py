@@ -8,6 +8,7 @@ from formulaic import Formula
 
 import dask_mscle as dm
 from dask_mscle.errors import DataError, FitError, UsageError
+from dask_mscle.formula.terms import removed_columns
 from tests.formula.support import assert_same, frame, full_fit, least_squares
 
 DATA = frame()
@@ -213,6 +214,14 @@ def test_other_families_and_offsets_match_statsmodels(formula, offset, family, y
 def test_dot_leaves_out_the_columns_of_the_response_and_offset():
     fit = full_fit(DATA[["y", "x", "z", "k", "h"]], "I(y / z) ~ .", offset="k / 300")
     assert list(fit.params.index) == ["Intercept", "x", "h[T.v]"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "removed"),
+    [(". - a - `b c`-d.e", ["a", "b c", "d.e"]), (". - (a + b)", ["a", "b"]), ("I(a - b) - 1", [])],
+)
+def test_removed_columns(terms, removed):
+    assert removed_columns(terms) == removed
 
 
 def test_pandas_categoricals_are_categories_with_sorted_levels():
