@@ -10,7 +10,7 @@ demo: $(VENV)/.demo
 		--formula "I(arr_delay > 15) ~ carrier + origin + C(month) + hour + np.log(distance)"
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

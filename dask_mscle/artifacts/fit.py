@@ -120,7 +120,7 @@ class Fit(Recorded):
             return np.exp(table)
 
     def wald_test_terms(self) -> pd.DataFrame:
-        """For each term, test that all its coefficients are zero: `statistic`, `df`, `pvalue`."""
+        """For each term, test that all its coefficients are zero: `statistic`, `pvalue`, `df`."""
         import pandas as pd
 
         fitted, estimates, tests = self._fitted, self._values("estimate"), {}
@@ -133,8 +133,8 @@ class Fit(Recorded):
             if len(tested):
                 solve = solver(covariance[np.ix_(tested, tested)])
                 statistic = float(estimates[tested] @ solve(estimates[tested]))
-            tests[name] = (statistic, len(tested), special.chdtrc(len(tested), statistic))
-        return pd.DataFrame.from_dict(tests, "index", columns=["statistic", "df", "pvalue"])
+            tests[name] = (statistic, special.chdtrc(len(tested), statistic), len(tested))
+        return pd.DataFrame.from_dict(tests, "index", columns=["statistic", "pvalue", "df"])
 
     def predict(
         self,

@@ -73,7 +73,8 @@ class Matrix:
         sums = np.empty((len(per_row), self.slots))
         sums[:, : len(self.dense)] = per_row @ self.dense.T
         for where, block in self.located_blocks():
-            sums[:, where] = [block.totals(values) for values in per_row]
+            for out, values in zip(sums, per_row, strict=True):
+                out[where] = block.totals(values)
         return sums
 
     def squared_norms(self, slot_weights: Array) -> Array:

@@ -1,0 +1,107 @@
+"""The compiled loop against the plain NumPy path."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import dask_mscle as dm
+from dask_mscle.sampling import sieve
+from tests.support import quietly, simulate, write_lake
+
+pytestmark = pytest.mark.skipif(
+    sieve.sift is None and not shutil.which("cc"), reason="there is no C compiler here"
+)
+ROWS = 30_011
+
+
+def untidy(family, link):
+    table, random = simulate(family, link, ROWS), np.random.default_rng(1)
+
+    def gaps(values):
+        return pa.array(values, mask=random.random(ROWS) < 0.02)
+
+    extra = {
+        "small": gaps(random.integers(-3, 3, ROWS, np.int8)),
+        "big": gaps(random.integers(0, 3, ROWS) * 10**12),
+        "unsigned": pa.array(random.integers(1, 250, ROWS, np.uint8)),
+        "single": gaps(
+            np.where(random.random(ROWS) < 0.01, np.nan, random.random(ROWS)).astype("f4")
+        ),
+        "half": pa.array(random.random(ROWS).astype("f2")),
+        "flag": gaps(random.random(ROWS) < 0.3),
+        "text": gaps(random.choice(["p", "q", "rare"], ROWS, p=[0.6, 0.3998, 0.0002])),
+        "day": gaps(random.integers(0, 3, ROWS).astype("datetime64[D]")),
+    }
+    return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **extra})
+
+
+def both_ways(monkeypatch, *arguments, **options):
+    settled, compiled = [], sieve.sift
+
+    def watched(*values):
+        result = compiled(*values)
+        settled.append(result[0])
+        return result
+
+    monkeypatch.setattr(sieve, "sift", watched)
+    fast = quietly(dm.subsample, *arguments, n=900, batch_rows=3000, **options)
+    monkeypatch.setattr(sieve, "sift", None)
+    plain = quietly(dm.subsample, *arguments, n=900, batch_rows=3000, **options)
+    assert sum(settled) > 0.7 * plain.rows.used
+    assert fast.rows == plain.rows
+    pd.testing.assert_frame_equal(fast.to_pandas(), plain.to_pandas(), rtol=1e-11)
+    np.testing.assert_allclose(fast._tally.score, plain._tally.score, rtol=1e-9, atol=1e-8)
+    for name in ("levels", "classes", "lowest", "highest", "unknown", "level_cells"):
+        assert getattr(fast._tally, name) == getattr(plain._tally, name)
+
+
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [("binomial", "logit"), ("multinomial", "logit"), ("poisson", "log"), ("gaussian", "identity")],
+)
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("x + small + unsigned + single + half + flag + day", {}),
+        ("x * z * g + text + C(small) + C(big) + C(flag) + C(day)", {"filter": "unsigned > 9"}),
+        ("0 + g:text:C(flag) + poly(x, 2):g + np.log(single) + C(single > 0.5)", {"design": "lcc"}),
+        ("1", {"design": "uniform"}),
+    ],
+)
+def test_the_subsample_and_the_score_are_the_same(
+    tmp_path, monkeypatch, family, link, terms, options
+):
+    lake = write_lake(tmp_path, untidy(family, link), files=2)
+    offset = None if family == "multinomial" else "single / 5"
+    both_ways(monkeypatch, lake, f"y ~ {terms}", family=family, offset=offset, **options)
+
+
+@pytest.mark.parametrize("response", ["I(z > 1)", "g", "text", "np.floor(np.minimum(z, 2))"])
+def test_responses_of_each_type(monkeypatch, response):
+    both_ways(monkeypatch, untidy("poisson", "log"), f"{response} ~ x", family="multinomial")
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [("x", np.inf, "infinite"), ("y", -1.0, "whole numbers"), ("y", 0.5, "whole numbers")],
+)
+def test_one_bad_row_among_many_is_an_error(column, value, message):
+    frame = simulate("poisson", "log", ROWS).to_pandas().astype({"y": float})
+    pilot = dm.subsample(frame, "y ~ x", family="poisson", n=50)
+    frame.loc[ROWS - 5, column] = value
+    with pytest.raises(dm.DataError, match=message):
+        dm.subsample(frame, "y ~ x", family="poisson", n=50, pilot=pilot, batch_rows=1000)
+
+
+def test_arrays_that_disagree_are_refused(monkeypatch):
+    calls, compiled = [], sieve.sift
+    monkeypatch.setattr(sieve, "sift", lambda *values: calls.append(values) or compiled(*values))
+    dm.subsample(simulate("poisson", "log", 9000), "y ~ x * g", family="poisson", n=50)
+    plan, numbers, *rest = calls[0]
+    with pytest.raises(ValueError, match="do not agree"):
+        compiled(plan, [column[:-1] for column in numbers], *rest)
+    with pytest.raises(ValueError, match="do not agree"):
+        compiled((*plan[:6], plan[6] + 50, *plan[7:]), numbers, *rest)

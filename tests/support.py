@@ -1,0 +1,89 @@
+"""Simulated data and reference fits that share no code with the package."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy import special
+
+import dask_mscle as dm
+
+MODELS = [
+    ("binomial", "logit"),
+    ("binomial", "probit"),
+    ("binomial", "cloglog"),
+    ("multinomial", "logit"),
+    ("poisson", "log"),
+    ("gaussian", "identity"),
+    ("gamma", "log"),
+    ("negative-binomial", "log"),
+]
+every_model = pytest.mark.parametrize(("family", "link"), MODELS)
+FORMULA = "y ~ x + z"
+DISPERSION = 0.6
+_SLOPES = np.array([[-0.7, 0.8, -0.4], [0.3, -0.5, 0.6]])
+_COVERTYPE = Path(__file__).parents[2] / "shared" / "data" / "covertype.parquet"
+
+
+def truth(family):
+    return _SLOPES.ravel() if family == "multinomial" else _SLOPES[0]
+
+
+def simulate(family, link, rows, seed=0):
+    """y, a normal x and a skewed z, and a category g that has no effect."""
+    random = np.random.default_rng(seed)
+    x, z = random.standard_normal(rows), random.exponential(size=rows)
+    both = _SLOPES @ np.array([np.ones(rows), x, z])
+    eta = both[0]
+    if family == "binomial":
+        inverse = {"logit": special.expit, "probit": special.ndtr}
+        y = random.binomial(1, inverse.get(link, lambda e: 1 - np.exp(-np.exp(e)))(eta))
+    elif family == "multinomial":
+        y = (np.vstack([np.zeros(rows), both]) + random.gumbel(size=(3, rows))).argmax(axis=0)
+    elif family == "gaussian":
+        y = random.normal(eta, np.sqrt(DISPERSION))
+    else:
+        spread = 1 if family == "poisson" else random.gamma(1 / DISPERSION, DISPERSION, rows)
+        y = np.exp(eta) * spread if family == "gamma" else random.poisson(np.exp(eta) * spread)
+    g = pa.array(["a", "b", "c"]).take(random.integers(0, 3, rows))
+    return pa.table({"y": y, "x": x, "z": z, "g": g})
+
+
+def write_lake(folder, table, files=4, group_rows=None):
+    folder.mkdir(parents=True, exist_ok=True)
+    size = -(-len(table) // files)
+    for index in range(files):
+        part = table.slice(index * size, size)
+        pq.write_table(part, folder / f"part-{index}.parquet", row_group_size=group_rows)
+    return folder
+
+
+def quietly(function, *arguments, **options):
+    """Call with the package's warnings left to `.warnings`, and NumPy's made errors."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("ignore", dm.MscleWarning)
+        return function(*arguments, **options)
+
+
+def flat(values):
+    """Class after class, as in `cov_params`."""
+    return np.asarray(values).T.ravel()
+
+
+def codes(result):
+    return [notice.code for notice in result.warnings]
+
+
+def selected(sample):
+    return pd.DataFrame(sample.to_arrow().select(["mscle_file", "mscle_row"]).to_pydict())
+
+
+def covertype():
+    if not _COVERTYPE.exists():
+        pytest.skip("the public Covertype file is not beside the checkout")
+    return _COVERTYPE
