@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable, Sequence
+import signal
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -47,9 +48,28 @@ def experiment_parser(
     return parser
 
 
-def repetitions(args: argparse.Namespace) -> Iterable[int]:
-    """The repetitions' numbers, with a progress bar on a terminal."""
-    return tqdm(range(args.repetitions), unit="repetition", disable=None)
+def repetitions(args: argparse.Namespace) -> Iterator[int]:
+    """The repetitions' numbers, with a progress bar on a terminal.
+
+    Runs take hours at the paper's sizes. So Ctrl-C makes the current repetition the last, and the
+    results are those of a shorter run. A second Ctrl-C stops at once.
+    """
+    interrupted, previous = False, signal.getsignal(signal.SIGINT)
+
+    def finish(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, finish)
+    try:
+        for repetition in tqdm(range(args.repetitions), unit="repetition", disable=None):
+            yield repetition
+            if interrupted:
+                print(f"Interrupted after {repetition + 1} repetitions")
+                return
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def publish(folder: Path, name: str, table: pd.DataFrame, figure: Figure) -> None:

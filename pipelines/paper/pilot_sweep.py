@@ -19,13 +19,12 @@ from .trials import UNBIASED_ESTIMATORS, Trials
 
 def study(args: argparse.Namespace) -> pd.DataFrame:
     trials = Trials()
-    for family, laws in FAMILIES.items():
-        for law, replicate in replicates(args, family, list(laws)):
-            truth = replicate.population.truth
-            setting = {"family": family, "law": law, "rows": args.rows, "n": args.n}
-            for design, shift in product(DESIGNS[family], args.shifts):
-                draw = partial(replicate.subsample, design, n=args.n, pilot=truth, shift=shift)
-                trials.run(draw, UNBIASED_ESTIMATORS, truth, **setting, design=design, shift=shift)
+    for family, law, replicate in replicates(args, FAMILIES):
+        truth = replicate.population.truth
+        setting = {"family": family, "law": law, "rows": args.rows, "n": args.n}
+        for design, shift in product(DESIGNS[family], args.shifts):
+            draw = partial(replicate.subsample, design, n=args.n, pilot=truth, shift=shift)
+            trials.run(draw, UNBIASED_ESTIMATORS, truth, **setting, design=design, shift=shift)
     return trials.table()
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -20,13 +20,14 @@ MEASURES = ("variance", "squared_bias", "estimated_variance")
 
 
 def replicates(
-    args: argparse.Namespace, family: str, laws: Sequence[str]
-) -> Iterator[tuple[str, Replicate]]:
-    """Fresh data for each repetition and law."""
+    args: argparse.Namespace, laws: Mapping[str, Iterable[str]]
+) -> Iterator[tuple[str, str, Replicate]]:
+    """The family, law and fresh data, for each repetition and each of the `laws` by family."""
     for repetition in repetitions(args):
-        for law in laws:
-            random = stream(args.seed, repetition, f"{family} {law}")
-            yield law, Replicate(FAMILIES[family][law], args.rows, random)
+        for family, names in laws.items():
+            for law in names:
+                random = stream(args.seed, repetition, f"{family} {law}")
+                yield family, law, Replicate(FAMILIES[family][law], args.rows, random)
 
 
 def study_sizes(
@@ -34,7 +35,7 @@ def study_sizes(
 ) -> pd.DataFrame:
     """Each pilot coefficient is moved by its own uniform draw from the range `shifts`."""
     trials = Trials()
-    for law, replicate in replicates(args, family, args.laws):
+    for _, law, replicate in replicates(args, {family: args.laws}):
         truth = replicate.population.truth
         shift = replicate.random.uniform(*shifts, len(truth))
         for design, n in product(DESIGNS[family], args.sizes):

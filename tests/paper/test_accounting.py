@@ -1,5 +1,7 @@
 """The Monte Carlo summaries, and the count of fits that failed."""
 
+import signal
+from argparse import Namespace
 from functools import partial
 
 import numpy as np
@@ -7,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import dask_mscle as dm
+from pipelines.paper.command import repetitions
 from pipelines.paper.model import Model
 from pipelines.paper.montecarlo import accuracy, paired_ratio
 from pipelines.paper.trials import Trials
@@ -57,3 +60,13 @@ def test_a_mistake_in_an_experiment_is_not_counted_as_a_failed_fit():
     draw = partial(Model("y ~ 1", "poisson").subsample, pa.table({"y": [1]}), design="best")
     with pytest.raises(dm.UsageError, match="design"):
         Trials().run(draw, ["mscle"], np.zeros(1))
+
+
+def test_an_interrupt_makes_the_current_repetition_the_last():
+    handler, finished = signal.getsignal(signal.SIGINT), []
+    for repetition in repetitions(Namespace(repetitions=10)):
+        if repetition == 2:
+            signal.raise_signal(signal.SIGINT)
+        finished.append(repetition)
+    assert finished == [0, 1, 2]
+    assert signal.getsignal(signal.SIGINT) is handler
