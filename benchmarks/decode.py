@@ -1,7 +1,6 @@
 """The baseline: decode a lake's columns with pyarrow and do nothing with them.
 
-Usage: python -m benchmarks.decode FOLDER THREADS. Prints the seconds of the fastest of several
-ways to read, so that no workload is measured against a poor one.
+Usage: python -m benchmarks.decode FOLDER THREADS WAY. Prints the seconds that the read took.
 """
 
 from __future__ import annotations
@@ -38,4 +37,4 @@ def decode(folder: Path, threads: int, batch_rows: int, settings: dict[str, Any]
 
 
 if __name__ == "__main__":
-    print(min(decode(Path(sys.argv[1]), int(sys.argv[2]), *way) for way in WAYS))
+    print(decode(Path(sys.argv[1]), int(sys.argv[2]), *WAYS[int(sys.argv[3])]))

@@ -170,10 +170,9 @@ class SampleOptions(AccessOptions):
             raise ValueError(f"gamma goes with design 'lus', not {self.design!r}")
         if self.gamma is not None and "n" in self.model_fields_set:
             raise ValueError("Give n or gamma, not both")
-        if self.event is not None and self.family != "binomial":
-            raise ValueError("event goes with family 'binomial'; a multinomial takes baseline")
-        if self.offset is not None and self.family == "multinomial":
-            raise ValueError("The multinomial family takes no offset")
+        for name in ("filter", "offset", "state"):
+            if (text := getattr(self, name)) is not None and not text.strip():
+                raise ValueError(f"The option {name} is empty. Give it a value, or leave it out")
         if self.state and (callable(self.pilot_probabilities) or callable(self.pilot_norm)):
             raise ValueError(
                 "state cannot tell whether a pilot function has changed. Write its predictions "

@@ -65,7 +65,7 @@ class Fitted:
 
     def _map(self, rows: Array) -> Array:
         flat = rows.reshape(-1, self.encoding.width)
-        return (flat @ self.reporting.from_working.T).reshape(rows.shape)
+        return self.reporting.reported(flat).reshape(rows.shape)
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -11,6 +11,8 @@
 #include <string.h>
 
 #define BLOCK 256
+/* Sums by level are kept in this many copies, so that a run of one level need not queue. */
+#define COPIES 4
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #else
@@ -31,11 +33,11 @@ typedef struct {
     Category *category;
     const int64_t *product, *dense_column, *size, *pair, *block;
     const double *center, *scale, *table, *slot_weight, *uniform;
-    const uint8_t *usable;
+    const uint8_t *usable, *logged;
     int family, by_norm, offset_column, y_column;
     double lowest_eta, highest_eta, precision, weight, base, threshold;
-    double *total, *z, *eta, rest, dispersion_total, lowest_y, highest_y;
-    int64_t *count, *left, settled, leftover;
+    double *total, *copied_total, *z, *eta, rest, dispersion_total, lowest_y, highest_y;
+    int64_t *count, *copied_count, *left, settled, leftover;
     int32_t *cell;
 } Work;
 
@@ -57,6 +59,22 @@ INLINE double exponential(double x) {
     bits = (bits + 1023) << 52;
     memcpy(&shifted, &bits, 8);
     return (1 + (r + r2 * (even + r * odd))) * shifted;
+}
+
+/* log, likewise; NaN for anything but a positive, finite, normal number. */
+INLINE double logarithm(double x) {
+    uint64_t bits;
+    double mantissa, exponent;
+    memcpy(&bits, &x, 8);
+    const uint64_t power = (bits + 0x00095f619980c433) >> 52; /* puts the mantissa in 0.71..1.41 */
+    const uint64_t scaled = bits - ((power - 1023) << 52), shifted = power | 0x4330000000000000;
+    memcpy(&mantissa, &scaled, 8), memcpy(&exponent, &shifted, 8);
+    const double s = (mantissa - 1) / (mantissa + 1), s2 = s * s, s4 = s2 * s2;
+    const double even = (((1. / 19 * s4 + 1. / 15) * s4 + 1. / 11) * s4 + 1. / 7) * s4 + 1. / 3;
+    const double odd = (((1. / 21 * s4 + 1. / 17) * s4 + 1. / 13) * s4 + 1. / 9) * s4 + 1. / 5;
+    const double value = (exponent - (4503599627370496.0 + 1023)) * 0.6931471805599453 +
+                         2 * (s + s * s2 * (even + s2 * odd));
+    return (x > 1e-300) & (x < 1e300) ? value : NAN;
 }
 
 INLINE double dot(const double *restrict a, const double *restrict b) {
@@ -117,11 +135,21 @@ INLINE void load_category(const Category *category, Py_ssize_t first, int rows,
     EACH out[i] = out[i] < 0 ? 0 : out[i];
 }
 
+/* Dense columns go four at a time from column j; past the last, zeros stand in. */
+static const double zeros[BLOCK];
+#define COLUMN(n) (j + n < w->dense ? w->z + w->dense_column[j + n] * BLOCK : zeros)
+#define SLOPE(n) (j + n < w->dense ? w->table[k * w->slots + j + n] : 0)
+
 /* The linear predictors and the squared norms. A value that is not finite ends up in `fault`. */
 INLINE void predict(Work *w, Py_ssize_t first, int rows, double *restrict norm,
                     double *restrict fault) {
-    for (Py_ssize_t j = 0; j < w->numbers; j++)
-        load_number(w->number[j], first, rows, w->center[j], w->scale[j], w->z + (1 + j) * BLOCK);
+    for (Py_ssize_t j = 0; j < w->numbers; j++) {
+        double *restrict z = w->z + (1 + j) * BLOCK;
+        const double center = w->center[j], scale = w->scale[j];
+        const int logged = w->logged[j];
+        load_number(w->number[j], first, rows, logged ? 0 : center, logged ? 1 : scale, z);
+        if (logged) EACH z[i] = (logarithm(z[i]) - center) * scale;
+    }
     for (Py_ssize_t j = 0; j < w->products; j++) {
         double *restrict out = w->z + (1 + w->numbers + j) * BLOCK;
         const double *a = w->z + w->product[2 * j] * BLOCK, *b = w->z + w->product[2 * j + 1] * BLOCK;
@@ -140,11 +168,7 @@ INLINE void predict(Work *w, Py_ssize_t first, int rows, double *restrict norm,
         const double *offset = w->z + w->offset_column * BLOCK;
         EACH eta[i] = w->offset_column ? offset[i] : 0;
     }
-    /* Four columns at a time; past the last, a column of zeros stands in. */
-    static const double zeros[BLOCK];
     for (Py_ssize_t j = 0; j < w->dense; j += 4) {
-#define COLUMN(n) (j + n < w->dense ? w->z + w->dense_column[j + n] * BLOCK : zeros)
-#define SLOPE(n) (j + n < w->dense ? w->table[k * w->slots + j + n] : 0)
         const double *a = COLUMN(0), *b = COLUMN(1), *c = COLUMN(2), *d = COLUMN(3);
         EACH norm[i] += a[i] * a[i] + b[i] * b[i] + c[i] * c[i] + d[i] * d[i];
         for (Py_ssize_t k = 0; k < w->outputs; k++) {
@@ -197,6 +221,31 @@ INLINE void score(Work *w, double *restrict size, double *restrict fault) {
     EACH eta[i] = (y[i] - eta[i]) * w->precision, size[i] = eta[i] * eta[i];
 }
 
+/* Several outputs go three by four, which reads each value a third as often. */
+INLINE void add_dense_scores(Work *w) {
+    Py_ssize_t k = 0;
+    for (; k + 3 <= w->outputs; k += 3)
+        for (Py_ssize_t j = 0; j < w->dense; j += 4) {
+            const double *a = COLUMN(0), *b = COLUMN(1), *c = COLUMN(2), *d = COLUMN(3);
+            const double *r = w->eta + k * BLOCK, *s = r + BLOCK, *t = s + BLOCK;
+            double ra = 0, rb = 0, rc = 0, rd = 0, sa = 0, sb = 0, sc = 0, sd = 0;
+            double ta = 0, tb = 0, tc = 0, td = 0;
+#pragma omp simd reduction(+ : ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)
+            for (int i = 0; i < BLOCK; i++) {
+                ra += r[i] * a[i], rb += r[i] * b[i], rc += r[i] * c[i], rd += r[i] * d[i];
+                sa += s[i] * a[i], sb += s[i] * b[i], sc += s[i] * c[i], sd += s[i] * d[i];
+                ta += t[i] * a[i], tb += t[i] * b[i], tc += t[i] * c[i], td += t[i] * d[i];
+            }
+            const double sums[3][4] = {{ra, rb, rc, rd}, {sa, sb, sc, sd}, {ta, tb, tc, td}};
+            for (int m = 0; m < 3; m++)
+                for (int n = 0; n < 4 && j + n < w->dense; n++)
+                    w->total[(k + m) * w->slots + j + n] += sums[m][n];
+        }
+    for (; k < w->outputs; k++)
+        for (Py_ssize_t j = 0; j < w->dense; j++)
+            w->total[k * w->slots + j] += dot(w->eta + k * BLOCK, COLUMN(0));
+}
+
 INLINE void sift_block(Work *w, Py_ssize_t first, int rows) {
     double norm[BLOCK] = {0}, fault[BLOCK] = {0}, priority[BLOCK], share[BLOCK] = {0};
     predict(w, first, rows, norm, fault);
@@ -222,21 +271,21 @@ INLINE void sift_block(Work *w, Py_ssize_t first, int rows) {
     }
 
     w->rest += dot(priority, share);
-    for (Py_ssize_t j = 0; j < w->dense; j++)
-        for (Py_ssize_t k = 0; k < w->outputs; k++)
-            w->total[k * w->slots + j] += dot(w->eta + k * BLOCK, w->z + w->dense_column[j] * BLOCK);
+    add_dense_scores(w);
     for (const int64_t *block = w->block; block < w->block + 3 * w->blocks; block += 3)
         for (Py_ssize_t k = 0; k < w->outputs; k++) {
             const int32_t *restrict cell = w->cell + block[0] * BLOCK;
             const double *restrict z = w->z + block[1] * BLOCK, *restrict r = w->eta + k * BLOCK;
-            double *restrict total = w->total + k * w->slots + block[2];
-            EACH total[cell[i]] += r[i] * z[i];
+            double *restrict total = w->copied_total + COPIES * (k * w->slots + block[2]);
+            for (int i = 0; i < BLOCK; i += COPIES)
+                for (int c = 0; c < COPIES; c++) total[COPIES * cell[i + c] + c] += r[i + c] * z[i + c];
         }
-    int64_t *counts = w->count;
-    for (Py_ssize_t j = 0; j < w->categories; counts += w->size[j++]) {
+    int64_t *counts = w->copied_count;
+    for (Py_ssize_t j = 0; j < w->categories; counts += COPIES * w->size[j++]) {
         const int32_t *restrict cell = w->cell + j * BLOCK;
-        EACH counts[cell[i]]++;
-        for (int n = 0; n < count; n++) counts[cell[others[n]]]--;
+        for (int i = 0; i < BLOCK; i += COPIES)
+            for (int c = 0; c < COPIES; c++) counts[COPIES * cell[i + c] + c]++;
+        for (int n = 0; n < count; n++) counts[COPIES * cell[others[n]] + n % COPIES]--;
     }
     if (w->family == GAUSSIAN)
         w->dispersion_total += (dot(w->eta, w->eta) / w->precision - (BLOCK - count)) / 2;
@@ -255,6 +304,9 @@ INLINE void sift_rows(Work *w) {
     EACH w->z[i] = 1;
     for (Py_ssize_t first = 0; first < w->rows; first += BLOCK)
         sift_block(w, first, w->rows - first < BLOCK ? (int)(w->rows - first) : BLOCK);
+    for (Py_ssize_t at = 0; at < COPIES * w->outputs * w->slots; at++)
+        w->total[at / COPIES] += w->copied_total[at];
+    for (Py_ssize_t at = 0; at < COPIES * w->levels; at++) w->count[at / COPIES] += w->copied_count[at];
 }
 
 #if defined(__GNUC__) && defined(__x86_64__)

@@ -65,15 +65,15 @@ static int indices_are_sound(const Work *w) {
 static PyObject *sift(PyObject *module, PyObject *arguments) {
     Work w = {.lowest_y = INFINITY, .highest_y = -INFINITY};
     PyObject *numbers, *categories, *uniform, *usable, *total, *count, *left, *result = NULL;
-    PyObject *center, *scale, *product, *dense, *size, *pair, *block, *table, *slot_weight;
-    if (!PyArg_ParseTuple(arguments, "(OOOOOOOOOiiiiddddd)O!O!OOdOOO", &center, &scale, &product,
-                          &dense, &size, &pair, &block, &table, &slot_weight, &w.family, &w.by_norm,
+    PyObject *center, *scale, *logged, *product, *dense, *size, *pair, *block, *table, *slot_weight;
+    if (!PyArg_ParseTuple(arguments, "(OOOOOOOOOOiiiiddddd)O!O!OOdOOO", &center, &scale, &logged,
+                          &product, &dense, &size, &pair, &block, &table, &slot_weight, &w.family, &w.by_norm,
                           &w.offset_column, &w.y_column, &w.lowest_eta, &w.highest_eta,
                           &w.precision, &w.weight, &w.base, &PyList_Type, &numbers, &PyList_Type,
                           &categories, &uniform, &usable, &w.threshold, &total, &count, &left))
         return NULL;
     w.numbers = PyList_Size(numbers), w.categories = PyList_Size(categories);
-    Views views = {calloc(16 + w.numbers + 2 * w.categories, sizeof(Py_buffer)), 0, 0}, *v = &views;
+    Views views = {calloc(20 + w.numbers + 2 * w.categories, sizeof(Py_buffer)), 0, 0}, *v = &views;
     w.number = calloc(w.numbers + 1, sizeof(Column));
     w.category = calloc(w.categories + 1, sizeof(Category));
     if (!views.view || !w.number || !w.category) goto out_of_memory;
@@ -84,6 +84,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     w.usable = usable == Py_None ? NULL : sized(v, usable, U1, 0, w.rows);
     w.left = sized(v, left, I8, 1, w.rows);
     w.center = sized(v, center, F8, 0, w.numbers), w.scale = sized(v, scale, F8, 0, w.numbers);
+    w.logged = sized(v, logged, U1, 0, w.numbers);
     w.product = typed(v, product, I8, 0, &w.products), w.products /= 2;
     w.dense_column = typed(v, dense, I8, 0, &w.dense);
     w.pair = typed(v, pair, I8, 0, &w.pairs), w.pairs /= 2;
@@ -113,7 +114,9 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     w.z = malloc(sizeof(double) * BLOCK * (1 + w.numbers + w.products));
     w.eta = malloc(sizeof(double) * BLOCK * w.outputs);
     w.cell = malloc(sizeof(int32_t) * BLOCK * (1 + w.categories + w.pairs));
-    if (!w.z || !w.eta || !w.cell) goto out_of_memory;
+    w.copied_total = calloc(COPIES * table_size, sizeof(double));
+    w.copied_count = calloc(COPIES * w.levels + 1, sizeof(int64_t));
+    if (!w.z || !w.eta || !w.cell || !w.copied_total || !w.copied_count) goto out_of_memory;
 
     Py_BEGIN_ALLOW_THREADS
     sift_best(&w);
@@ -126,6 +129,7 @@ out_of_memory:
 done:
     for (Py_ssize_t k = 0; k < views.used; k++) PyBuffer_Release(views.view + k);
     free(views.view), free(w.number), free(w.category), free(w.z), free(w.eta), free(w.cell);
+    free(w.copied_total), free(w.copied_count);
     return result;
 }
 

@@ -29,7 +29,9 @@ from .response import check_class_count, listed_classes, model_order
 _DEFAULT_SHARE = 0.1
 _SMALLEST_SIZE, _AMPLE_SIZE, _ROWS_PER_COEFFICIENT = 5_000, 100_000, 1_000
 # With fewer rows than these, a level or class is treated as if the pilot had missed it.
-_FEWEST_LEVEL_ROWS, _FEWEST_CLASS_ROWS = 10, 5
+_FEWEST_LEVEL_ROWS, _FEWEST_CLASS_ROWS = 25, 5
+# So is a class, of more than two, whose share of n rows would be below this.
+_SCARCE_CLASS_ROWS = 10
 _NUMERIC_RIDGE, _LEVEL_RIDGE = 0.01, 0.1
 # Tasks keep rows at the scale that would give this many times n, so that the final one is lower.
 _GENEROSITY = 2.0
@@ -50,8 +52,9 @@ def fit_pilot(job: Job, pool: Pool, given: Any) -> PilotFit:
     """`given` is None, an earlier fit's `Anchor`, or coefficients."""
     options, model, family = job.options, job.model, job.family
     groups, labels, _ = outcomes(model, family, pool.frame)
-    counts = np.bincount(groups, minlength=len(labels))
-    classes = given.classes if isinstance(given, Anchor) else _classes(job, labels, counts, given)
+    classes = (
+        given.classes if isinstance(given, Anchor) else _classes(job, pool, groups, labels, given)
+    )
     outputs = len(classes) - 1 if classes else 1
     if isinstance(given, Anchor):
         encoding = replace(given.encoding, model=model)
@@ -88,16 +91,25 @@ def _size(job: Job, coefficients: int) -> int:
     return job.options.pilot_size or max(job.options.n, int(by_model))
 
 
-def _classes(job: Job, labels: list[Level], counts: Array, given: Any) -> tuple[Level, ...]:
+def _classes(
+    job: Job, pool: Pool, groups: Array, labels: list[Level], given: Any
+) -> tuple[Level, ...]:
     options = job.options
     if not isinstance(job.family, ClassFamily):
         return ()
+    counts = np.bincount(groups, minlength=len(labels))
     found = {label: count for label, count in zip(labels, counts, strict=True) if count}
     check_class_count(job.model, job.family, found)
     classes = listed_classes(found, options.classes)
     if given is None and job.external.probabilities is None:
-        fewest = min(_FEWEST_CLASS_ROWS, counts.max())
-        classes = tuple(label for label in classes if found.get(label, 0) >= fewest)
+        known = counts >= min(_FEWEST_CLASS_ROWS, counts.max())
+        if options.design == "auto" and len(found) > 2 and options.n < pool.weights.sum():
+            expected = (
+                np.bincount(groups, pool.weights, len(labels)) * options.n / pool.weights.sum()
+            )
+            known &= expected >= min(_SCARCE_CLASS_ROWS, np.sort(expected[known])[-2:][0])
+        common = {label for label, is_known in zip(labels, known, strict=True) if is_known}
+        classes = tuple(label for label in classes if label in common)
     # With both values of a binary response at hand, a mistyped event need not wait for the scan.
     complete = len(classes) == job.family.most_classes
     return model_order(classes, options.baseline, options.event, complete=complete)

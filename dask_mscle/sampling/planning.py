@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..errors import DataError, UsageError, listing
+from ..errors import DataError, UsageError, did_you_mean, listing
 from ..formula.model import Model
 from ..formula.pruning import Bounds, may_match
-from ..formula.terms import has_dot, split_formula
+from ..formula.terms import has_dot, removed_columns, split_formula
 from ..lake import DataFile, Lake, Piece, Plan, is_nested, open_lake
 from ..options import AccessOptions, SampleOptions
 from ..stats.families import ClassFamily, Family, get_family
@@ -142,9 +142,14 @@ class Job:
         right = split_formula(self.model.formula)[1]
         if not has_dot(right):
             return
-        first = set(self.lake.preview().names)
+        first, removed = set(self.lake.preview().names), removed_columns(right)
+        for name in removed:
+            if name not in first and name not in plan.all_columns:
+                hint = did_you_mean(name, first)
+                raise DataError(f"The formula removes {name!r}, which is not a column.{hint}")
+        settled = {*first, *removed, *self.model.used_columns}
         for name, file in plan.all_columns.items():
-            if name not in first and name not in right and not name.startswith(RESERVED_PREFIX):
+            if name not in settled and not name.startswith(RESERVED_PREFIX):
                 raise DataError(
                     f"The column {name!r} is in {file} but not in every file, so '.' is ambiguous. "
                     f"Write '- {name}' after it, or list the terms."
@@ -152,6 +157,10 @@ class Job:
 
 
 def _check_suits_family(options: SampleOptions, family: Family) -> None:
+    if options.event is not None and family.name != "binomial":
+        raise UsageError("event goes with family 'binomial'; a multinomial takes baseline.")
+    if options.offset is not None and family.name == "multinomial":
+        raise UsageError("The multinomial family takes no offset.")
     if isinstance(family, ClassFamily):
         return
     misfits = [f"design {options.design!r}"] if options.design in ("lus", "case-control") else []

@@ -8,8 +8,10 @@ with the sieve as without, which is how the package runs where it could not be c
 
 from __future__ import annotations
 
+import ast
 import itertools
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +57,7 @@ class Sifted:
 class Sieve:
     """A pilot, laid out for the loop.
 
-    The loop numbers its columns: 0 is all ones, then come the inputs (each centred and scaled),
+    The loop numbers its columns: 0 is all ones, then come the inputs (logged, centred, scaled),
     then products of two earlier columns. Cells are numbered likewise: the categories, the class
     last, then pairs. A block is (cells, column, first slot).
     """
@@ -75,9 +77,12 @@ class Sieve:
         self._numbers: list[Expression] = []
         center: list[float] = []
         scale: list[float] = []
+        logged: list[bool] = []
 
         def add(expression: Expression, coding: Numeric) -> range:
-            self._numbers.append(expression)
+            inner = _under_log(expression)
+            self._numbers.append(inner or expression)
+            logged.extend([inner is not None] * coding.slots)
             center.extend(coding.center)
             scale.extend(1 / spread for spread in coding.scale)
             return range(len(center) + 1 - coding.slots, len(center) + 1)
@@ -97,6 +102,7 @@ class Sieve:
             self._categories.append((model.response, Category(anchor.classes)))
         self._sizes = [category.slots for _, category in self._categories]
         self._lookups = [_whole_number_lookup(category) for _, category in self._categories]
+        self._dictionaries: dict[tuple[int, int], tuple[pa.Array, Array]] = {}
         # A NaN in a column that the loop reads directly marks its row; others need a look first.
         self._direct = {expression.column for expression in self._numbers}
 
@@ -105,6 +111,7 @@ class Sieve:
         self._plan = (
             np.array(center, float),
             np.array(scale, float),
+            np.array(logged, bool),
             *_layout(encoding, columns, len(center), self._sizes),
             np.ascontiguousarray(anchor.table),
             pilot.slot_weights,
@@ -176,10 +183,23 @@ class Sieve:
         if len(entries) > _WIDEST_LOOKUP or pa.types.is_binary(entries.type):
             # Most of these are unknown, or may not be text. NumPy sorts that out.
             return np.zeros(len(value), np.int8), 0, np.empty(0, np.int64)
-        codes, levels = expression.convert(values.categories, entries)
-        slots = category.positions(levels)[codes].astype(np.int64)
-        slots[slots == len(category.levels)] = -1
-        return value.indices.fill_null(-1).to_numpy(), 0, slots
+        # The batches of a row group share their dictionary.
+        seen, slots = self._dictionaries.get((index, threading.get_ident()), (None, None))
+        if slots is None or not entries.equals(seen):
+            codes, levels = expression.convert(values.categories, entries)
+            slots = category.positions(levels)[codes].astype(np.int64)
+            slots[slots == len(category.levels)] = -1
+            self._dictionaries[index, threading.get_ident()] = entries, slots
+        indices = value.indices.fill_null(-1) if value.null_count else value.indices
+        return indices.to_numpy(), 0, slots
+
+
+def _under_log(expression: Expression) -> Expression | None:
+    """The column in log(column), which is common enough for the loop to take itself."""
+    match expression.tree:
+        case ast.Call(func=ast.Name(id="log" | "np.log"), args=[ast.Name() as column]):
+            return replace(expression, tree=column)
+    return None
 
 
 def _raw(column: pa.Array) -> Array | None:

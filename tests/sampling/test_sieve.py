@@ -79,9 +79,14 @@ def test_the_subsample_and_the_score_are_the_same(
     both_ways(monkeypatch, lake, f"y ~ {terms}", family=family, offset=offset, **options)
 
 
-@pytest.mark.parametrize("response", ["I(z > 1)", "g", "text", "np.floor(np.minimum(z, 2))"])
+@pytest.mark.parametrize("response", ["I(z > 1)", "g", "text", "np.floor(np.minimum(z, 7))"])
 def test_responses_of_each_type(monkeypatch, response):
-    both_ways(monkeypatch, untidy("poisson", "log"), f"{response} ~ x", family="multinomial")
+    both_ways(
+        monkeypatch,
+        untidy("poisson", "log"),
+        f"{response} ~ x + small + np.log(unsigned) + single",
+        family="multinomial",
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,4 +109,4 @@ def test_arrays_that_disagree_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="do not agree"):
         compiled(plan, [column[:-1] for column in numbers], *rest)
     with pytest.raises(ValueError, match="do not agree"):
-        compiled((*plan[:6], plan[6] + 50, *plan[7:]), numbers, *rest)
+        compiled((*plan[:7], plan[7] + 50, *plan[8:]), numbers, *rest)

@@ -1,0 +1,206 @@
+"""Every speed and memory figure in docs/performance.md. Linux only.
+
+Usage: python -m benchmarks.speed [PART ...] [--rounds 3] [--data DIR] [--out DIR]
+Each figure is a ratio of medians over alternating runs. The lakes take 10 GB of disk.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+
+from .decode import WAYS
+from .processes import Timed, run, run_fit
+from .workloads import WORKLOADS, Workload
+
+CORES = len(os.sched_getaffinity(0))
+DENSE = WORKLOADS["dense"]
+GLM_SOLVERS = [("glum", "irls-ls"), ("glum", "lbfgs")]
+GLM_SOLVERS += [("scikit-learn", "lbfgs"), ("scikit-learn", "newton-cholesky")]
+MULTINOMIAL_SOLVERS = [("scikit-learn", name) for name in ("lbfgs", "newton-cholesky", "newton-cg")]
+Figure = tuple[str, str]
+
+
+def stage(runs: list[Timed], *names: str) -> float:
+    return median(sum(timed.output["seconds"][name] for name in names) for timed in runs)
+
+
+def seconds(runs: list[Timed]) -> float:
+    return median(timed.seconds for timed in runs)
+
+
+def megabytes(runs: list[Timed]) -> float:
+    return median(timed.megabytes for timed in runs)
+
+
+def ratio(top: float, bottom: float, unit: str = "s") -> str:
+    return f"{top / bottom:.2f} ({top:.4g} {unit} / {bottom:.4g} {unit})"
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    out: Path
+    rounds: int
+
+    def alternate(self, **runners: Callable[[], Timed]) -> dict[str, list[Timed]]:
+        runs = defaultdict(list)
+        for _ in range(self.rounds):
+            for name, runner in runners.items():
+                runs[name].append(runner())
+        return runs
+
+    def ours(self, workload: Workload, *flags: object, cores: int | None = None) -> Timed:
+        return run_fit(workload, self.cached(workload), *flags, cores=cores)
+
+    def peer(self, workload: Workload, name: str, solver: str, limit: float = 1800) -> Timed:
+        folder = self.cached(workload)
+        timed = run("benchmarks.peers", name, solver, workload.name, folder, limit=limit)
+        if workload == DENSE and timed.output:
+            point = {"seconds": timed.seconds, "coefficients": timed.output}
+            (self.out / f"peer {name} {solver}.json").write_text(json.dumps(point))
+        return timed
+
+    def cached(self, workload: Workload) -> Path:
+        """The lake, read once so that no contender pays for the disk."""
+        folder, buffer = workload.folder(self.data), bytearray(1 << 20)
+        for path in folder.rglob("*.parquet"):
+            with path.open("rb", buffering=0) as stream:
+                while stream.readinto(buffer):
+                    pass
+        return folder
+
+    def scan(self) -> Iterator[Figure]:
+        for name, workload in WORKLOADS.items():
+            decode = partial(run, "benchmarks.decode", workload.folder(self.data), CORES)
+            ways = {str(way): partial(decode, way) for way in range(len(WAYS))}
+            runs = self.alternate(ours=partial(self.ours, workload), **ways)
+            baseline = min(median(timed.output for timed in runs[way]) for way in ways)
+            yield f"scan / decode, {name}", ratio(stage(runs["ours"], "scan"), baseline)
+            around = stage(runs["ours"], "plan", "pilot", "fit")
+            whole = stage(runs["ours"], "plan", "pilot", "scan", "fit")
+            yield f"plan, pilot and fit / all stages, {name}", ratio(around, whole)
+            yield f"final fit, {name}", f"{stage(runs['ours'], 'fit'):.2f} s"
+
+    def against_peers(self, workload: Workload) -> Iterator[Figure]:
+        """Each solver gets one run, cut off once it is slower than the best so far."""
+        solvers = MULTINOMIAL_SOLVERS if workload.family == "multinomial" else GLM_SOLVERS
+        best, limit = solvers[0], 600.0
+        for solver in solvers:
+            if (taken := self.peer(workload, *solver, limit).seconds) < limit:
+                best, limit = solver, taken
+        runs = self.alternate(
+            ours=partial(self.ours, workload), peer=partial(self.peer, workload, *best)
+        )
+        label = f"{' '.join(best)} / ours, {workload.name}, {workload.rows:.0e} rows"
+        yield label, ratio(seconds(runs["peer"]), seconds(runs["ours"]))
+        yield f"peak memory, {label}", ratio(megabytes(runs["peer"]), megabytes(runs["ours"]), "MB")
+
+    def distributed_peers(self) -> Iterator[Figure]:
+        runs = self.alternate(
+            ours=partial(self.ours, DENSE),
+            dask_glm=partial(self.peer, DENSE, "dask-glm", "lbfgs"),
+            spark=partial(self.peer, DENSE, "spark", "default"),
+        )
+        for name in ("dask_glm", "spark"):
+            yield f"{name} / ours, dense", ratio(seconds(runs[name]), seconds(runs["ours"]))
+
+    def memory(self) -> Iterator[Figure]:
+        # Five links to each file: other names, and so other random numbers, for no more disk.
+        larger = self.data / "dense-linked"
+        larger.mkdir(parents=True, exist_ok=True)
+        for path in DENSE.folder(self.data).glob("*.parquet"):
+            for link in (larger / f"{copy}-{path.name}" for copy in range(5)):
+                if not link.exists():
+                    link.hardlink_to(path)
+        runs = self.alternate(
+            dense=partial(self.ours, DENSE),
+            fewer=partial(self.ours, DENSE.scaled(0.1)),
+            more=partial(run_fit, DENSE, larger),
+        )
+        for name in ("fewer", "more"):
+            figure = ratio(megabytes(runs[name]), megabytes(runs["dense"]), "MB")
+            yield f"peak memory, {name} rows / dense", figure
+
+    def cores(self) -> Iterator[Figure]:
+        from distributed import LocalCluster
+
+        settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+        with LocalCluster(host="127.0.0.1", **settings) as workers:
+            cluster = partial(self.ours, DENSE, "--scheduler", workers.scheduler_address)
+            cluster()  # Workers import the package once.
+            one, two = (partial(self.ours, DENSE, cores=count) for count in (1, 2))
+            runs = self.alternate(one=one, two=two, cluster=cluster)
+        for top, label in (("one", "one core / two"), ("cluster", "two workers / two threads")):
+            yield f"{label}, scan", ratio(stage(runs[top], "scan"), stage(runs["two"], "scan"))
+            yield f"{label}, whole command", ratio(seconds(runs[top]), seconds(runs["two"]))
+
+    def latency(self) -> Iterator[Figure]:
+        import pyarrow.parquet as pq
+
+        import dask_mscle as dm
+        from tests.counting_fs import CountingFileSystem, counting
+
+        workload = DENSE.scaled(0.5)
+        folder, times = self.cached(workload), defaultdict(list)
+        for _ in range(self.rounds):
+            for delay in (0, 0.03):
+                with counting(latency=delay) as log:
+                    sample = dm.subsample(f"counting://{folder}", "y ~ .", family="binomial")
+                times[delay].append(sample.seconds["scan"])
+            with counting(latency=0.03):
+                start = time.perf_counter()
+                pq.read_table(folder, filesystem=CountingFileSystem())
+                times["arrow"].append(time.perf_counter() - start)
+        slow = median(times[0.03])
+        yield "scan at 30 ms a request / at 0 ms", ratio(slow, median(times[0]))
+        yield "scan / pyarrow's read_table, both at 30 ms", ratio(slow, median(times["arrow"]))
+        yield (
+            "requests, whole run",
+            f"{len(log.reads)} for {len(list(folder.glob('*.parquet')))} files",
+        )
+
+    def error(self) -> Iterator[Figure]:
+        from .error_plot import measure_errors
+
+        return measure_errors(
+            partial(self.ours, DENSE), DENSE.folder(self.data), self.out, self.rounds
+        )
+
+
+def main() -> None:
+    parts: dict[str, Callable[[Bench], Iterator[Figure]]] = {
+        "scan": Bench.scan,
+        **{name: partial(Bench.against_peers, workload=w) for name, w in WORKLOADS.items()},
+        "small": partial(Bench.against_peers, workload=DENSE.scaled(0.005)),
+        "distributed": Bench.distributed_peers,
+        **{name: getattr(Bench, name) for name in ("memory", "cores", "latency", "error")},
+    }
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--data", type=Path, default=Path("out/lakes"))
+    parser.add_argument("--out", type=Path, default=Path("out/speed"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    bench = Bench(arguments.data.resolve(), arguments.out, arguments.rounds)
+    packages = ("pyarrow", "numpy", "dask", "glum", "scikit-learn", "dask-glm", "pyspark")
+    print(f"{CORES} cores; " + ", ".join(f"{name} {version(name)}" for name in packages))
+    for name in arguments.parts or parts:
+        for measure, figure in parts[name](bench):
+            print(f"| {measure} | {figure} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
