@@ -117,9 +117,7 @@ class Job:
         return digest([(file.name, file.size, file.stamp) for file in self.lake.files])
 
     def plan(self, files: Sequence[DataFile] | None = None, known: pa.Schema | None = None) -> Work:
-        statistics = list(self._filter_columns)
-        if isinstance(self.family, ClassFamily):
-            statistics += self.model.response.columns
+        statistics = (*self._filter_columns, *self.model.response.columns)
         plan = self.lake.plan(
             list(dict.fromkeys((*self.needed_columns, *self.options.keep))),
             statistics=list(dict.fromkeys(statistics)),

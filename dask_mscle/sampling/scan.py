@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..errors import DataError
 from ..formula.encoding import Codes
 from ..formula.learning import refuse_identifier
 from ..lake import Batch, DamagedFileError, DataFile, Split, plain
@@ -26,29 +27,18 @@ from .response import check_class_count
 from .result import ScanResult, Tally
 from .sieve import Sieve
 
-# Above this scale so many rows are kept that sifting them first is wasted work.
-_SIEVE_SCALE = 0.4
+# Sifting is wasted work on a smaller batch, or at a scale that keeps most rows.
+_SIEVE_ROWS, _SIEVE_SCALE = 1000, 0.4
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """Some rows of one file."""
+    """Some rows of one file, waiting for the NumPy path, which is slow on a few at a time."""
 
     data: pa.RecordBatch
     file: DataFile
     positions: Array
     uniforms: Array
-
-    @staticmethod
-    def join(parts: Sequence[_Rows]) -> _Rows:
-        if len(parts) == 1:
-            return parts[0]
-        return _Rows(
-            pa.concat_batches([part.data for part in parts]),
-            parts[0].file,
-            np.concatenate([part.positions for part in parts]),
-            np.concatenate([part.uniforms for part in parts]),
-        )
 
 
 @dataclass(frozen=True)
@@ -66,27 +56,24 @@ class Scanner:
         held = ScanResult(Tally(), scale=self.ceiling)
         pending: list[pa.RecordBatch] = []
         waiting: list[_Rows] = []
-        rest = 0.0
+        rest, gathered = 0.0, 0
         try:
             for batch in split.batches(self.batch_rows, partition=partition):
-                # What the sieve leaves is gathered up, as NumPy is slow on a few rows at a time.
-                gathered = sum(len(rows.uniforms) for rows in waiting)
-                if waiting and (waiting[0].file != batch.file or gathered > self.batch_rows // 4):
-                    rest += self._scan(waiting, held, pending)
                 rows, settled = self._sift(batch, held)
                 waiting.append(rows)
-                rest += settled
-                if len(rows.uniforms) > self.batch_rows // 4:
-                    rest += self._scan(waiting, held, pending)
+                rest, gathered = rest + settled, gathered + len(rows.uniforms)
                 del batch, rows  # Else they would outlive their use, while the next is decoded.
-                if sum(map(len, pending)) > self.n:
-                    held, pending, rest = self._absorb(held, pending, rest), [], 0.0
+                if gathered > self.batch_rows // 4:
+                    rest += self._examine(waiting, held, pending)
+                    waiting, gathered = [], 0
+                    if sum(map(len, pending)) > self.n:
+                        held, pending, rest = self._absorb(held, pending, rest), [], 0.0
         except DamagedFileError as error:
             if not self.skip_damaged:
                 raise
             return ScanResult(Tally(damaged={error.name}))
         if waiting:
-            rest += self._scan(waiting, held, pending)
+            rest += self._examine(waiting, held, pending)
         return self._absorb(held, pending, rest)
 
     def merge(self, parts: Sequence[ScanResult]) -> ScanResult:
@@ -106,7 +93,7 @@ class Scanner:
         """The rows that need a closer look, and the summed priority of the others."""
         rows = batch.data.num_rows
         uniforms = row_uniforms(self.seed, "scan", batch.file.name, batch.first_row, rows)
-        if held.scale > _SIEVE_SCALE or self._sieve is None:
+        if rows < _SIEVE_ROWS or held.scale > _SIEVE_SCALE or self._sieve is None:
             return _Rows(batch.data, batch.file, batch.first_row + np.arange(rows), uniforms), 0.0
         sifted = self._sieve(batch.data, uniforms, held.scale)
         held.tally.add(sifted.tally)
@@ -116,12 +103,27 @@ class Scanner:
             data, batch.file, batch.first_row + left, uniforms[left]
         ), sifted.tally.priority
 
-    def _scan(self, waiting: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]) -> float:
+    def _examine(
+        self, waiting: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]
+    ) -> float:
+        try:
+            return self._scan(waiting, held, pending)
+        except DataError as error:
+            # The rows may be of many files, and the message should name the one at fault.
+            for rows in waiting if len(waiting) > 1 else ():
+                try:
+                    self._scan([rows], ScanResult(Tally(), scale=0.0), [])
+                except DataError as located:
+                    raise located from None
+            raise error
+
+    def _scan(self, parts: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]) -> float:
         """Move rows to `pending` and the tally; return the summed priority of those not kept."""
-        anchor, tally, batch = self.pilot.anchor, held.tally, _Rows.join(waiting)
-        waiting.clear()
-        frame = anchor.encoding.model.frame(batch.data, batch.file.path)
-        tally.read += len(batch.uniforms)
+        anchor, tally = self.pilot.anchor, held.tally
+        data = pa.concat_batches([part.data for part in parts]) if parts[1:] else parts[0].data
+        origin = parts[0].file.path if parts[0].file == parts[-1].file else "the data"
+        frame = anchor.encoding.model.frame(data, origin)
+        tally.read += data.num_rows
         tally.filtered_out += frame.filtered_out
         tally.dropped_missing += frame.dropped_missing
         if not len(frame):
@@ -133,7 +135,8 @@ class Scanner:
         priority = priorities.observed
         tally.priority += float(priority.sum())
 
-        u = batch.uniforms if frame.rows is None else batch.uniforms[frame.rows]
+        u = np.concatenate([part.uniforms for part in parts])
+        u = u if frame.rows is None else u[frame.rows]
         probability = priority * held.scale
         if scored.unknown is not None and self.pilot.design != "uniform":
             missed = np.flatnonzero(scored.unknown)
@@ -141,9 +144,11 @@ class Scanner:
         kept = np.flatnonzero(u < probability)
 
         level_ids, class_ids = _cell_ids(scored, kept)
+        read = kept if frame.rows is None else frame.rows[kept]
+        part_of = np.cumsum([len(part.uniforms) for part in parts]).searchsorted(read, "right")
         columns = {
-            result.FILE: pa.repeat(batch.file.name, len(kept)),
-            result.ROW: batch.positions[kept if frame.rows is None else frame.rows[kept]],
+            result.FILE: pa.array([part.file.name for part in parts]).take(part_of),
+            result.ROW: np.concatenate([part.positions for part in parts])[read],
             result.UNIFORM: u[kept],
             result.PRIORITY: priority[kept],
             result.CLASS_ID: class_ids,

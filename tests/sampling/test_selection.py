@@ -3,6 +3,7 @@
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
@@ -115,3 +116,12 @@ def test_the_scan_reads_each_needed_chunk_once_and_no_other(lake):
             times = log.times_read(str(path), start, start + chunk.total_compressed_size)
             reads[chunk.path_in_schema].update(times)
     assert reads == {"y": {1}, "x": {1}, "z": {0}, "g": {1}}
+
+
+def test_an_error_names_its_file_among_many_small_ones(tmp_path):
+    frame = simulate("poisson", "log", 3000).to_pandas()
+    pilot = dm.subsample(frame, **OPTIONS)
+    frame.loc[1750, "x"] = np.inf
+    write_lake(tmp_path, pa.Table.from_pandas(frame), files=30)
+    with pytest.raises(dm.DataError, match=r"part-17\.parquet"):
+        dm.subsample(tmp_path, **OPTIONS, pilot=pilot)

@@ -98,7 +98,7 @@ def test_one_bad_row_among_many_is_an_error(column, value, message):
     pilot = dm.subsample(frame, "y ~ x", family="poisson", n=50)
     frame.loc[ROWS - 5, column] = value
     with pytest.raises(dm.DataError, match=message):
-        dm.subsample(frame, "y ~ x", family="poisson", n=50, pilot=pilot, batch_rows=1000)
+        dm.subsample(frame, "y ~ x", family="poisson", n=50, pilot=pilot, batch_rows=3001)
 
 
 def test_arrays_that_disagree_are_refused(monkeypatch):
