@@ -1,4 +1,4 @@
-"""Fisher scoring with a line search."""
+"""Fisher scoring with a line search, finished by Newton steps where it is slow."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from .linalg import solver
 # From this many parameters on, the information costs far more than a step and is worth reusing.
 _COSTLY_SIZE = 12
 _LARGEST_DISPERSION_STEP = 2.0
+_SCORING_STEPS = 6
 
 
 class Outcome(Enum):
@@ -56,7 +57,7 @@ def maximise(
         guess = _guessed_information(likelihood, point, gram)[np.ix_(free, free)]
         solve = solver(guess) if np.isfinite(guess).all() else None
     history: list[tuple[Array, Array]] = []
-    previous, flat_steps = np.inf, 0
+    previous, length, flat_steps = np.inf, 1.0, 0
     for iteration in range(1, max_iterations + 1):
         if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):
             break
@@ -64,7 +65,9 @@ def maximise(
         if solve is not None:
             step[free] = _corrected_step(solve, history, gradient)
         if solve is None or not gradient @ step[free] < 0.1 * previous:
-            information = _scoring_matrix(likelihood, point)[np.ix_(free, free)]
+            # Under a wrong model the expected information can make the last steps crawl.
+            crawling = iteration > _SCORING_STEPS and length == 1
+            information = _scoring_matrix(likelihood, point, crawling)[np.ix_(free, free)]
             if not np.isfinite(information).all():
                 break
             solve, history = solver(information), []
@@ -100,8 +103,8 @@ def _guessed_information(likelihood: Likelihood, point: Point, gram: Array) -> A
     return np.kron(totals, gram) + np.diag(np.broadcast_to(likelihood.ridge, likelihood.size))
 
 
-def _scoring_matrix(likelihood: Likelihood, point: Point) -> Array:
-    information = likelihood.information(point)
+def _scoring_matrix(likelihood: Likelihood, point: Point, observed: bool) -> Array:
+    information = likelihood.information(point, observed=observed)
     if likelihood.family.dispersion is not None:
         # Far from the optimum the observed curvature can be tiny or negative.
         least = abs(point.gradient[-1]) / _LARGEST_DISPERSION_STEP
