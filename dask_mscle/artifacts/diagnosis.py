@@ -52,8 +52,10 @@ def check_enough_rows(encoding: Encoding, outputs: int, sampled: int, used: int)
 def check_identified(encoding: Encoding, found: Identification) -> None:
     if len(found.collinear):
         terms = terms_moving(encoding, np.abs(found.collinear).max(axis=0), 1e-6)
-        if any(term.startswith(("cr(", "cc(")) for term in terms):
+        if any(term.startswith(("cr(", "cc(")) and "constraints" not in term for term in terms):
             advice = "Beside an intercept, cr and cc need constraints='center'."
+        elif len(terms) == 1 and terms[0].startswith(("poly(", "bs(", "cr(", "cc(")):
+            advice = "Its column has too few values for it. Lower df or degree, or move the knots."
         elif len(terms) == 1:
             advice = "It is constant, like the intercept. Remove it, or raise n if it is rare."
         else:

@@ -85,12 +85,19 @@ def apply_stateful(name: str, x: Array, settings: dict[str, Any], state: State) 
     sizes = [settings.get(key) for key in ("df", "degree")]
     if any(isinstance(size, int | float) and size > _MOST_COLUMNS for size in sizes):
         raise TypeMismatch(f"df and degree go up to {_MOST_COLUMNS}")
+    if name == "poly" and settings.get("degree") == 0:
+        raise TypeMismatch("the degree must be at least 1")
     if name == "bs":
         # Continuing the end pieces spans the same functions as wider boundary knots would.
         settings = {**settings, "extrapolation": "extend"}
     finite = np.isfinite(x)
     try:
         if not state and finite.any():
+            if (distinct := len(np.unique(x[finite]))) < _values_needed(name, settings):
+                raise TypeMismatch(
+                    f"the pilot's rows have only {distinct} distinct value(s) to learn it from. "
+                    "Use the plain column, C(), poly with raw=True, or give knots and bounds"
+                )
             learned: State = {}
             TRANSFORMS[name](x[finite], **settings, _state=learned)
             state.update(json.loads(json.dumps(learned, default=lambda array: array.tolist())))
@@ -100,6 +107,14 @@ def apply_stateful(name: str, x: Array, settings: dict[str, Any], state: State) 
         raise TypeMismatch(str(error).rstrip(".")) from None
     columns = np.array(list(result.values())) if isinstance(result, dict) else np.array(result).T
     return np.where(finite, columns, np.nan)
+
+
+def _values_needed(name: str, settings: dict[str, Any]) -> int:
+    if name == "poly":
+        return 1 if settings.get("raw") else settings.get("degree", 1) + 1
+    if name in ("center", "scale", "standardize"):
+        return 1 + (settings.get("scale", settings.get("rescale", name != "center")) is True)
+    return 1 if {"lower_bound", "upper_bound"} <= set(settings) else 2
 
 
 def _thawed(value: Any) -> Any:

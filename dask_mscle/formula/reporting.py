@@ -139,7 +139,7 @@ class Reporting:
 
 def _is_sparse(matrix: Array) -> bool:
     """Thousands of levels give a map that is nearly the identity, and slow to treat as dense."""
-    return len(matrix) > 500 and np.count_nonzero(matrix) < 0.01 * matrix.size
+    return len(matrix) > 500 and bool(np.count_nonzero(matrix) < 0.01 * matrix.size)
 
 
 def _first_number(call: ast.expr) -> int:

@@ -57,6 +57,8 @@ def parse(text: str, role: str, *, sql: bool = False) -> ast.expr:
 
     With `sql`, the spellings AND, IS NULL, = and <> are read too.
     """
+    if not text.strip():
+        raise UsageError(f"The {role} is empty. Write an expression, or leave the option out.")
     aliases = Aliases(text)
     source = aliases.text
     if sql:

@@ -151,6 +151,8 @@ def parse_terms(
                 position[part.expr] = len(factors)
                 factors.append(_factor(name, is_column=part.eval_method.value == "lookup"))
         terms.append(tuple(position[part.expr] for part in parts))
+    if () in terms and any(factor.name == "Intercept" for factor in factors):
+        raise UsageError("The column 'Intercept' has the intercept's name. Rename or remove it.")
     return tuple(factors), tuple(terms)
 
 

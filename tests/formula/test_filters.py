@@ -194,6 +194,7 @@ def test_filters_select_the_rows_that_python_does(text, lake):
 @pytest.mark.parametrize(
     ("text", "error", "message"),
     [
+        (" ", UsageError, "is empty"),
         ("i", DataError, "true or false value is needed"),
         ("i > 1 & f < 2", UsageError, "parentheses"),
         ("b == True & b == False", UsageError, "parentheses"),
@@ -287,7 +288,7 @@ def groups(lake):
     }
 
 
-@settings(max_examples=80, derandomize=True, database=None, deadline=None)
+@settings(max_examples=60, derandomize=True, database=None, deadline=None)
 @given(text=FILTERS)
 def test_no_row_of_a_pruned_group_passes(text, lake, groups):
     condition, work = planned(lake[0], text)

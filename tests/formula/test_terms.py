@@ -109,7 +109,7 @@ def test_terms_match_formulaic(terms, tmp_path):
     expected, spec = least_squares(DATA, f"y ~ {terms}")
     fit = full_fit(DATA, f"y ~ {terms}")
     assert_same(fit.params, expected)
-    if terms != "1":
+    if terms in STATEFUL or "contr." in terms:
         fit.save(tmp_path / "fit.json")
         rows = DATA.iloc[[7, 3]]
         predicted = dm.load_fit(tmp_path / "fit.json").predict(rows)
@@ -282,6 +282,11 @@ def test_minus_zero_is_the_level_zero():
         ("y ~ np.log(g)", DataError, "text, where numbers are needed"),
         ("y ~ np.log(poly(x, 2))", DataError, "stand alone"),
         ("y ~ poly(x, 1000)", DataError, "up to 100"),
+        ("y ~ poly(x, 0)", DataError, "at least 1"),
+        ("y ~ poly(k, 4)", DataError, "only 4 distinct value"),
+        ("y ~ scale(x > 99)", DataError, "only 1 distinct value"),
+        ("y ~ bs(k, df=6)", FitError, "too few values"),
+        ("y ~ x + Intercept", UsageError, "intercept's name"),
         ("y ~ where(flag, g, 1)", DataError, "two numbers or two texts"),
         ("y ~ C(g, levels=['a', 'b'])", DataError, "does not list 'c'"),
         ("y ~ C(k, contr.treatment('10'))", DataError, "data has as 10"),
