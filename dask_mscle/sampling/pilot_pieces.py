@@ -13,8 +13,9 @@ import pyarrow as pa
 
 from ..errors import DataError
 from ..formula.expression import Expression
-from ..formula.values import arrow
+from ..formula.values import Value, arrow, floats
 from ..lake import Piece
+from ..stats.designs import solve_scale
 from ..stats.families import ClassFamily
 from .planning import Job, Work
 from .randomness import stable_hash
@@ -52,13 +53,29 @@ class Chooser:
         self._column_budget = _COLUMN_SHARE * sum(piece.bytes for piece in work.pieces)
         self._file_budget = _FILE_SHARE * sum(file.size for file in job.lake.files)
         self._strata: dict[Any, list[Piece]] = defaultdict(list)
-        labels: list[Any] = [None] * len(work.pieces)
+        self._emphasis: dict[Piece, float] = {}
+        # Statistics are only a hint here, so any that are absent or do not fit are passed over.
+        with contextlib.suppress(KeyError, DataError, pa.ArrowException, OverflowError):
+            self._use_statistics(job, work)
+
+    def _use_statistics(self, job: Job, work: Work) -> None:
+        response = job.model.response
+        ends = [_at_bound(response, work, end) for end in ("low", "high")]
         if isinstance(job.family, ClassFamily):
-            # Statistics are only a hint here, so any that do not fit are passed over.
-            with contextlib.suppress(DataError, pa.ArrowException, OverflowError):
-                labels = _sole_classes(job.model.response, work.pieces, work.plan.schema)
-        for piece, label in zip(work.pieces, labels, strict=True):
-            self._strata[label].append(piece)
+            lows, highs = (arrow(end).to_pylist() for end in ends)
+            for piece, low, high in zip(work.pieces, lows, highs, strict=True):
+                self._strata[low if low == high else None].append(piece)
+            return
+        low, high = (response.convert(floats, end) for end in ends)
+        if not np.isfinite([low, high]).all():
+            return
+        middle = (low + high) / 2
+        if np.median(np.abs(high - low)) < middle.std():
+            # Sorted by a numeric response, whose tails carry much of the information.
+            squares = (middle - middle.mean()) ** 2
+            emphasis = (1 + squares / squares.mean()).tolist()
+            self._emphasis = dict(zip(work.pieces, emphasis, strict=True))
+            self._strata[None] = [work.pieces[i] for i in np.argsort(middle, kind="stable")]
 
     def first(self, rows: int) -> Choice:
         """The starts of pieces, if those come cheaply; else whole ones, which no order misleads."""
@@ -86,7 +103,7 @@ class Chooser:
         Pieces that hold a single class get their own draws, so a lake sorted by label shows all.
         """
         strata: list[Sequence[Piece]] = [*sorted(self._strata.values(), key=len)]
-        if len(strata) > max(count, SPREAD_PIECES):
+        if not 0 < len(strata) <= max(count, SPREAD_PIECES):
             strata = [self._pieces]
         random = np.random.default_rng(stable_hash("pieces", self._seed))
         chosen: dict[Piece, float] = defaultdict(float)
@@ -95,12 +112,18 @@ class Chooser:
             if draws >= len(members):
                 chosen.update(dict.fromkeys(members, 1.0))
                 continue
-            ends = np.cumsum([piece.rows or 1 for piece in members])
-            stretch = ends[-1] / draws
+            sizes = np.array([piece.rows or 1 for piece in members], float)
+            if self._emphasis:
+                sizes *= [self._emphasis[piece] for piece in members]
+            # A piece longer than a stretch is certain, and takes just one draw.
+            sizes = np.minimum(1, sizes * solve_scale(draws, sizes))
+            chosen.update({members[index]: 1.0 for index in np.flatnonzero(sizes == 1).tolist()})
+            ends = np.cumsum(np.where(sizes < 1, sizes, 0))
+            draws = round(ends[-1])
             # Even steps could fall in time with the files; free ones could leave a wide gap.
-            places = (np.arange(draws) + random.random() + random.random(draws) / 2) % draws
-            for index in np.searchsorted(ends[:-1], places * stretch):
-                chosen[members[index]] += stretch / (members[index].rows or 1)
+            places = (np.arange(draws) + random.random() + random.random(draws) / 2) % ends[-1]
+            for index in np.searchsorted(ends[:-1], places):
+                chosen[members[index]] += 1 / sizes[index]
         return Choice(chosen)
 
     def cost(self, choice: Choice) -> float:
@@ -121,15 +144,13 @@ class Chooser:
         return Choice(choice.pieces, head if head < max(self._sizes) else None)
 
 
-def _sole_classes(response: Expression, pieces: Sequence[Piece], schema: pa.Schema) -> list[Any]:
-    """For each piece, the class that the response has at both ends of its range, or None."""
-
-    def at(end: str) -> list[Any]:
-        columns = {
-            name: pa.array([getattr(p.ranges[name], end) for p in pieces], schema.field(name).type)
-            for name in response.columns
-        }
-        labels = arrow(response.evaluate(pa.record_batch(columns)))
-        return labels.to_pylist()
-
-    return [low if low == high else None for low, high in zip(at("low"), at("high"), strict=True)]
+def _at_bound(response: Expression, work: Work, end: str) -> Value:
+    """The response of each piece where its columns are at their "low" or "high" bound."""
+    columns = {
+        name: pa.array(
+            [getattr(piece.ranges[name], end) for piece in work.pieces],
+            work.plan.schema.field(name).type,
+        )
+        for name in response.columns
+    }
+    return response.evaluate(pa.record_batch(columns))

@@ -146,7 +146,7 @@ def _in_order(column: pa.Array) -> bool:
     """Numbers never fall or never rise; text never returns to an earlier value."""
     if pa.types.is_dictionary(column.type):
         codes = column.indices.to_numpy()
-        return np.count_nonzero(np.diff(codes)) < np.count_nonzero(np.bincount(codes))
+        return bool(np.count_nonzero(np.diff(codes)) < np.count_nonzero(np.bincount(codes)))
     x = numbers(column)
     return bool((x[1:] >= x[:-1]).all() or (x[1:] <= x[:-1]).all())
 

@@ -1,0 +1,107 @@
+"""The limits on coefficients, classes and memory."""
+
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import dask_mscle as dm
+from dask_mscle.errors import DataError, UsageError
+from dask_mscle.formula.terms import parse_terms
+from tests.counting_fs import counting
+from tests.real_lakes.support import fit, write
+
+ROWS = 40_000
+
+
+@pytest.fixture(scope="module")
+def table():
+    random, row = np.random.default_rng(0), np.arange(ROWS)
+    return pa.table({"row": row, "x": random.normal(size=ROWS), "y": random.random(ROWS) < 0.5})
+
+
+def test_4096_coefficients_are_sampled_for(table):
+    """Fitting them takes too long for a test: `python -m benchmarks.lakes wide` does."""
+    sample = dm.subsample(table, "y ~ C(row % 4096)", family="binomial", n=30_000, pilot_size=2000)
+    assert abs(len(sample) - 30_000) < 4 * 30_000**0.5
+    assert len(np.unique(sample.to_pandas().row % 4096)) == 4096
+
+
+def test_hundreds_of_levels_are_fitted_exactly(table):
+    found = fit(table[:6000], "x ~ C(row % 600)", family="gaussian")
+    groups = table["x"].to_numpy()[:6000].reshape(10, 600)
+    means, variances = groups.mean(axis=0), groups.var(axis=0) / 10
+    np.testing.assert_allclose(found.params, [means[0], *means[1:] - means[0]], atol=1e-6)
+    np.testing.assert_allclose(found.bse[1:] ** 2, variances[1:] + variances[0], rtol=1e-5)
+
+
+def test_4096_columns_can_be_named():
+    names = [f"x{number}" for number in range(4096)]
+    factors, _ = parse_terms(".", lambda: names)
+    assert [factor.name for factor in factors] == names
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "message"),
+    [
+        ("y ~ C(row % 5001)", "binomial", r"'C\(row % 5001\)' has over 5,000 levels"),
+        ("y ~ C(row % 3000) * x", "binomial", "6,000 coefficients.*limit is 5,000"),
+        ("y ~ C(row % 99) * C(row % 100)", "binomial", r"largest term is 'C\(row % 99\):C"),
+        ("row % 11 ~ C(row % 600)", "multinomial", "6,000 coefficients or more over 11 classes"),
+        ("row ~ x", "multinomial", r"'row' has [\d,]+ values or more.*at most 256"),
+        ("row % 3 ~ x", "binomial", "3 values or more.*at most 2"),
+    ],
+)
+def test_too_large_a_model_is_refused(formula, family, message, table):
+    with pytest.raises(DataError, match=message):
+        fit(table, formula, family=family)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "message"),
+    [
+        ("y ~ C(row)", "binomial", "over 5,000 levels"),
+        ("row // 100 ~ 1", "multinomial", "at most 256"),
+        ("y ~ C(row // 10) * x", "binomial", "limit is 5,000"),
+    ],
+)
+def test_limits_hold_for_what_only_the_scan_sees(formula, family, message, table, tmp_path):
+    write(tmp_path / "sorted.parquet", table, 200)
+    with pytest.raises(DataError, match=message):
+        fit(tmp_path, formula, family=family, n=10_000, pilot_size=500)
+
+
+def test_too_large_an_n_is_refused_before_the_scan(table, tmp_path):
+    path = write(tmp_path / "0.parquet", table, 400)
+    options = {"formula": "y ~ x", "family": "binomial", "memory_limit": "4MB"}
+    with counting() as log, pytest.raises(UsageError, match="Lower n to") as raised:
+        dm.subsample(f"counting://{path}", n=10**9, **options)
+    assert log.bytes_read() < path.stat().st_size / 3
+    advised = int(re.search(r"Lower n to ([\d,]+)", str(raised.value))[1].replace(",", ""))
+    assert len(dm.subsample(path, n=advised, **options)) > 5000
+
+
+CAPPED = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
+import dask_mscle as dm
+try:
+    dm.fit(sys.argv[1], "y ~ .", family="binomial", threads=2)
+except dm.MscleError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the data segment")
+def test_an_identifier_is_refused_under_a_2_gb_cap(tmp_path):
+    row = np.arange(10**6)
+    write(tmp_path / "0.parquet", pa.table({"y": row % 2, "user": pa.array(row).cast(pa.string())}))
+    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", CAPPED, tmp_path]
+    said = subprocess.check_output(command, text=True, env=os.environ | threads)
+    assert "'user' has over 5,000 levels" in said
+    assert "write '- user'" in said

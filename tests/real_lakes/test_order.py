@@ -1,0 +1,150 @@
+"""Sorted lakes and rare events: the error, the pilot's bytes, and the single pass."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import dask_mscle as dm
+from dask_mscle.options import SampleOptions
+from dask_mscle.sampling.graph import open_executor
+from dask_mscle.sampling.pilot_rows import read_pool
+from dask_mscle.sampling.planning import Job
+from tests.counting_fs import counting
+from tests.real_lakes.support import fit, replaced, write
+
+FORMULA = "y ~ x + time + g"
+
+
+def simulated(rows, intercept=-3.5):
+    random = np.random.default_rng(0)
+    x, time, g = random.normal(size=rows), random.random(rows), random.integers(8, size=rows)
+    margin = intercept + x + time + (g % 3 - 1) / 2 - random.logistic(size=rows)
+    levels = pa.array(list("abcdefgh")).take(g)
+    return pa.table({"y": margin > 0, "x": x, "time": time, "g": levels, "margin": margin})
+
+
+def arranged(table, order, root, groups=200, **options):
+    """`order` is a column, "each <column>" for a sort within row groups, or "folders"."""
+    rows, options = len(table) // groups, {"use_dictionary": ["g"], **options}
+    if order == "folders":
+        for label in (False, True):
+            part = table.filter(table["y"].to_numpy() == label).drop_columns("y")
+            write(root / f"y={label}" / "0.parquet", part, rows, **options)
+        return root
+    if order:
+        group = np.arange(len(table)) // rows * order.startswith("each")
+        keys = [("group", "ascending"), (order.split()[-1], "ascending")]
+        table = table.append_column("group", [group]).sort_by(keys)
+    table = table.select(["y", "x", "time", "g", *["margin"] * (order == "margin")])
+    for start in range(0, len(table), 20 * rows):
+        write(root / f"{start:07}.parquet", table[start : start + 20 * rows], rows, **options)
+    return root
+
+
+@pytest.fixture(scope="module")
+def table():
+    return simulated(100_000)
+
+
+@pytest.fixture(scope="module")
+def full(table):
+    return fit(table, FORMULA, n=len(table))
+
+
+@pytest.fixture(scope="module")
+def shuffled(table, tmp_path_factory):
+    return fit(arranged(table, None, tmp_path_factory.mktemp("shuffled")), FORMULA, n=2000)
+
+
+@pytest.mark.parametrize("order", ["y", "time", "g", "folders", "margin"])
+def test_order_costs_little(order, table, full, shuffled, tmp_path):
+    """Standard errors measure the error without its noise, once they are shown to be honest."""
+    formula = FORMULA.replace("y ~", "margin > 0 ~") if order == "margin" else FORMULA
+    sample = dm.subsample(arranged(table, order, tmp_path), formula, family="binomial", n=2000)
+    assert abs(len(sample) - 2000) < 4 * 2000**0.5
+    for estimator in ("mscle", "ipw", "refined"):
+        found = sample.fit(estimator)
+        gap = found.params - full.params
+        # The 99.9% point of chi-squared on 10 degrees of freedom.
+        assert gap @ np.linalg.solve(found.cov_params(), gap) < 29.6
+        assert (found.bse / shuffled.bse).max() < 1.5
+        assert not found.warnings
+
+
+def pool_of(source, size, **options):
+    job = Job.open(source, SampleOptions(**{"formula": FORMULA, "family": "binomial", **options}))
+    work = job.plan()
+    with open_executor(job.options) as executor, counting() as log:
+        return read_pool(job, work, executor, size), log.bytes_read()
+
+
+def lake_bytes(root):
+    return sum(path.stat().st_size for path in root.rglob("*.parquet"))
+
+
+@pytest.mark.parametrize("order", [None, "y", "each y", "folders"])
+def test_the_pilot_reads_a_tenth_of_small_row_groups(order, table, tmp_path):
+    root = arranged(table, order, tmp_path)
+    pool, fetched = pool_of(f"counting://{root}", 100_000)
+    assert fetched <= 0.1 * lake_bytes(root)
+    assert pool.weights.sum() == pytest.approx(len(table), rel=0.01)
+    events = pool.weights @ pool.frame.data["y"].to_numpy(zero_copy_only=False)
+    assert events == pytest.approx(table["y"].to_numpy().sum(), rel=0.2)
+
+
+def test_the_pilot_sees_the_tail_of_a_sorted_count(table, tmp_path):
+    counts = np.random.default_rng(0).poisson(np.exp(table["x"].to_numpy()))
+    root = arranged(replaced(table, y=counts), "y", tmp_path)
+    for seed in range(3):
+        pool, _ = pool_of(root, 100_000, family="poisson", seed=seed)
+        y = pool.frame.data["y"].to_numpy()
+        assert y.max() == counts.max()
+        assert pool.weights @ y**2 == pytest.approx(counts @ counts, rel=0.2)
+
+
+@pytest.fixture(scope="module")
+def long():
+    return simulated(600_000, -2.5)
+
+
+def linked(root, paths):
+    """A large lake that takes little room."""
+    root.mkdir()
+    for number, path in enumerate(paths):
+        (root / f"{number:03}.parquet").hardlink_to(path)
+    return root
+
+
+@pytest.mark.parametrize("order", [None, "y", "x", "g"])
+def test_the_pilot_reads_a_tenth_of_large_row_groups(order, long, tmp_path):
+    """Their starts would do, unless each is sorted."""
+    (path,) = arranged(long, order, tmp_path / "one", groups=1, compression="none").iterdir()
+    root = linked(tmp_path / "lake", [path] * 200)
+    pool, fetched = pool_of(f"counting://{root}", 20_000)
+    assert fetched <= (0.1 if order else 0.05) * lake_bytes(root)
+    rows = pool.frame.data.to_pandas()
+    assert rows.g.nunique() == 8
+    assert np.average(rows.x, weights=pool.weights) == pytest.approx(0, abs=0.1)
+    assert np.average(rows.y, weights=pool.weights) == pytest.approx(0.17, abs=0.03)
+
+
+def test_a_sorted_lake_of_few_row_groups_shows_all_its_levels(long, tmp_path):
+    parts = [
+        write(tmp_path / g, replaced(long[:200_000], g=pa.repeat(g, 200_000))) for g in "abcdefgh"
+    ]
+    root = linked(tmp_path / "lake", np.repeat(parts, 5))
+    assert len(pool_of(root, 20_000)[0].frame.data["g"].unique()) == 8
+
+
+def test_rare_events_are_all_kept_in_one_pass(tmp_path):
+    table = simulated(500_000, -9.3)
+    root = arranged(table, None, tmp_path, groups=100)
+    with counting() as log:
+        sample = dm.subsample(f"counting://{root}", "y ~ x + time", family="binomial", n=10_000)
+    assert log.bytes_read() < 1.15 * lake_bytes(root)
+    events = table["y"].to_numpy().sum()
+    assert events < 4e-4 * len(table)
+    assert sample.to_pandas().y.sum() > 0.95 * events
+    found, full = sample.fit(), fit(table, "y ~ x + time", n=len(table))
+    assert (abs(found.params - full.params) < 0.5 * full.bse).all()
+    assert (found.bse < 1.1 * full.bse).all()
