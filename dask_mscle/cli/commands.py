@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from typing import Any
 
 import click
@@ -49,7 +50,10 @@ def _source(paths: tuple[str, ...]) -> Any:
 
 
 def _show(fit: Any, as_json: bool) -> None:
-    click.echo(fit._json() if as_json else f"{fit.summary()}\n", nl=False)
+    text = fit._json() if as_json else f"{fit.summary()}\n"
+    # A level that the log's code page lacks must not fail a job that has done its work.
+    encoding = sys.stdout.encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), nl=False)
 
 
 @cli.command()

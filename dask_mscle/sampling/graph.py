@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import logging
 import os
 import signal
 import sys
@@ -17,12 +18,12 @@ from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
 from .. import __version__
 from ..errors import RunError, UsageError, did_you_mean
 from ..lake import Split, redact
 from ..options import AccessOptions
+from ..stats.threads import one_blas_thread
 
 T = TypeVar("T")
 Work = Callable[[Split, Any], T]
@@ -35,44 +36,18 @@ _SECONDS_TO_CLOSE = 5
 _LOCAL = ("threads", "processes", "sync")
 
 
-class _OneBlasThread:
-    """Dask supplies the parallelism. The limit is per process, so tasks share it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
-
-
 def _leaf(shared: tuple[Work[T], Any, str], split: Split, partition: Any = None) -> T:
     if shared[2] != __version__:
         raise RunError(
             f"A worker has dask-mscle {__version__} and the client {shared[2]}. Install the same "
             "release everywhere."
         )
-    with _one_blas_thread:
+    with one_blas_thread:
         return shared[0](split, partition)
 
 
 def _branch(shared: tuple[Any, Callable[[Sequence[T]], T], str], *parts: T) -> T:
-    with _one_blas_thread:
+    with one_blas_thread:
         return shared[1](parts)
 
 
@@ -267,8 +242,18 @@ def open_executor(options: AccessOptions) -> Iterator[Executor]:
         try:
             yield ClusterExecutor(client, options.timeout)
         finally:
-            with contextlib.suppress(OSError):
-                client.close(timeout=_SECONDS_TO_CLOSE)
+            _close(client)
+
+
+def _close(client: Any) -> None:
+    # A client that is trying to reconnect would log a traceback above the real message.
+    logger = logging.getLogger("distributed.client")
+    disabled, logger.disabled = logger.disabled, True
+    try:
+        with contextlib.suppress(OSError):
+            client.close(timeout=_SECONDS_TO_CLOSE)
+    finally:
+        logger.disabled = disabled
 
 
 def _active_client() -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -102,7 +103,7 @@ class Run:
         if self.state is None or (saved := self._saved_pilot()) is None:
             return self._whole_work()
         coverage = Coverage()
-        for _ in self.state.load_parts(self.job.lake.files, coverage, 0.0):
+        for _ in self.state.load_parts(self.job.lake.files, set(), coverage, 0.0):
             pass
         try:
             return _uncovered(self._remaining(coverage, saved.schema), coverage)
@@ -209,7 +210,9 @@ class Run:
         total, coverage = _Total(scanner, None if saved.lake == lake else lake), Coverage()
         if self.state:
             with timed(self.seconds, "scan"):
-                for part in self.state.load_parts(self._files(), coverage, least_scale):
+                for part in self.state.load_parts(
+                    job.lake.files, self.skipped, coverage, least_scale
+                ):
                     total.add(part)
         work = self._remaining(coverage, saved.schema)
         file_rows: Counter[str] = Counter()
@@ -262,23 +265,29 @@ class Run:
             yield splits[start : start + step]
             start += step
 
-    def _files(self) -> list[DataFile]:
-        return [file for file in self.job.lake.files if file.name not in self.skipped]
-
     def _remaining(self, coverage: Coverage, schema: pa.Schema) -> Work:
         """A plan of, at least, the files that are not wholly covered."""
         if self._full_work is not None:
             return self._whole_work()
-        files = [file for file in self._files() if not coverage.is_complete(file)]
+        sound = (file for file in self.job.lake.files if file.name not in self.skipped)
+        files = [file for file in sound if not coverage.is_complete(file)]
         try:
             work = self._plan(files, schema)
         except DataError:
             # The clash may be with files that have gone. If it is real, a full plan repeats it.
             self._whole_work()
             raise _Retyped from None
-        if work.plan.schema != schema:
+        may_narrow = coverage.lost or len(files) == len(self.job.lake.files)
+        if work.plan.schema != schema or (may_narrow and self._has_narrowed(files, schema)):
             raise _Retyped
         return work
+
+    def _has_narrowed(self, files: list[DataFile], schema: pa.Schema) -> bool:
+        """Whether the types were owed to files that have gone. One file can show they were not."""
+        with contextlib.suppress(DataError):
+            if files and self.job.plan(files[-1:]).plan.schema == schema:
+                return False
+        return self.job.plan().plan.schema != schema
 
     def _splits(self, work: Work) -> list[Split]:
         rows = task_rows(self.job.options, work.pieces, self.executor.threads)

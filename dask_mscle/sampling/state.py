@@ -55,11 +55,13 @@ class Coverage:
     """Which row groups of which files are accounted for.
 
     `released` has the unchanged files of the parts that had to be given up, with their `lake`.
+    `lost` tells whether any stored file has since changed or gone.
     """
 
     pieces: defaultdict[str, dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
     file_rows: dict[str, int] = field(default_factory=dict)
     released: dict[str, str | None] = field(default_factory=dict)
+    lost: bool = False
 
     def has(self, piece: Piece) -> bool:
         return piece.first_row in self.pieces.get(piece.file.name, ())
@@ -121,7 +123,7 @@ class State:
         self._pilot_id = _identity(json.loads(text))
 
     def load_parts(
-        self, files: Iterable[DataFile], coverage: Coverage, least_scale: float
+        self, files: Iterable[DataFile], skipped: set[str], coverage: Coverage, least_scale: float
     ) -> Iterator[Part]:
         """Yield the usable parts, adding each to `coverage`, and remove the others."""
         current = {file.name: _version(file) for file in files}
@@ -130,13 +132,15 @@ class State:
                 continue
             rows, stored = found
             same = [f for f in stored["files"] if current.get(f["name"]) == f["version"]]
+            coverage.lost |= len(same) < len(stored["files"])
             if stored["pilot"] != self._pilot_id or any(
                 first in coverage.pieces[f["name"]] for f in same for first, _ in f["pieces"]
             ):
                 self._discard(name)
                 continue
             too_thin = stored["scale"] < least_scale and stored["rest"] > 0
-            if too_thin or len(same) < len(stored["files"]):
+            sound = sum(f["name"] not in skipped for f in same)
+            if too_thin or sound < len(stored["files"]):
                 coverage.released.update((f["name"], stored["lake"]) for f in same)
                 self._discard(name)
                 continue

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import dask_mscle as dm
 from dask_mscle.cli import main
@@ -34,6 +35,12 @@ def test_fit_prints_and_saves_what_python_gives(lake, tmp_path):
     expected = dm.fit(lake, FORMULA, family="binomial", n=400)
     assert json.loads(result.stdout)["coefficients"] == expected.to_dict()["coefficients"]
     assert "g[T.b]" in succeed("fit", *lake.iterdir(), *MODEL).stdout
+
+
+def test_a_summary_in_a_legacy_code_page(lake):
+    write_day(lake, 6, levels="a\u5cf6")
+    result = CliRunner(charset="cp1252").invoke(main, ["fit", str(lake), *MODEL])
+    assert result.exit_code == 0 and r"g[T.\u5cf6]" in result.stdout
 
 
 def test_provenance(lake):

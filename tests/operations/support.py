@@ -92,11 +92,10 @@ def assert_same(sample, expected):
             np.testing.assert_allclose(found[name], wanted[name], rtol=1e-9, atol=1e-12)
         else:
             assert found[name].equals(wanted[name]), name
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dm.MscleWarning)
-        np.testing.assert_allclose(
-            *(s.fit("refined").params for s in (sample, expected)), atol=1e-7
-        )
+    sums, wanted_sums = sample._tally, expected._tally
+    np.testing.assert_allclose(sums.score, wanted_sums.score, rtol=1e-9, atol=1e-7)
+    for name in ("classes", "levels", "unknown", "lowest", "highest"):
+        assert getattr(sums, name) == getattr(wanted_sums, name), name
 
 
 def command(*arguments):

@@ -198,6 +198,15 @@ def test_a_wider_type_starts_afresh(step, lake):
     assert not step()[1]
 
 
+def test_a_stray_partition_does_not_leave_its_key_a_category(step, lake):
+    model = {"formula": "y ~ x + day"}
+    first, _ = step(**model)
+    shutil.copytree(lake / "day=100", lake / "day=old")
+    assert "day[T.old]" in step(**model)[0].fit().params
+    shutil.rmtree(lake / "day=old")
+    assert_same(step(**model)[0], first)
+
+
 def test_a_clash_of_types_is_an_error_until_the_lake_agrees(step, lake):
     first, _ = step()
     numbered = [day_table(day).set_column(2, "g", pa.array(range(ROWS))) for day in range(6)]
