@@ -30,7 +30,7 @@ N = 100_000
 
 
 def kills(folder: Path) -> dict[str, Any]:
-    """SIGKILL at 20 moments, uniform over the time that the job works after its imports."""
+    """SIGKILL at 20 moments, uniform from the job's first log line to its end."""
     support.write_days(folder / "lake", range(40), rows=25_000)
     job, log, out = folder / "job.toml", folder / "log", folder / "out"
     job.write_text(support.JOB)
@@ -39,11 +39,12 @@ def kills(folder: Path) -> dict[str, Any]:
     def start() -> Any:
         shutil.rmtree(folder / "state", ignore_errors=True)
         log.write_text("")
-        return support.start(*run, log=log)
+        process = support.start(*run, log=log)
+        support.wait_for(lambda: "plan:" in log.read_text())
+        return process
 
-    assert support.finish(start()) == 0
-    began = time.perf_counter()
-    assert support.finish(start()) == 0
+    process, began = start(), time.perf_counter()
+    assert support.finish(process) == 0
     seconds = time.perf_counter() - began
     expected = dm.load_subsample(out / "sample.parquet")
 

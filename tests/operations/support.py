@@ -112,7 +112,8 @@ def succeed(*arguments):
 def start(*arguments, log, before=None):
     """Run the command in a new process that has its imports done, after calling `before` there."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["dask_mscle.cli.running", "dask_mscle.artifacts.report"])
+    modules = ["dask_mscle.cli.running", "dask_mscle.artifacts.report", "dask.threaded"]
+    context.set_forkserver_preload([*modules, "formulaic", "pandas", __name__])
     process = context.Process(target=_child, args=([str(a) for a in arguments], str(log), before))
     process.start()
     return process

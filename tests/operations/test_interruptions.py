@@ -60,7 +60,7 @@ def test_a_kill_in_the_middle_of_an_output(job, tmp_path):
 
 
 def test_a_killed_run_resumes_even_within_a_file(lake, run, tmp_path):
-    write_days(lake, [-1], rows=1)  # Shifts the checkpoints to the middle of files.
+    write_days(lake, [0], rows=1)  # Shifts the checkpoints to the middle of files.
     run[run.index("--task-rows") + 1] = 1
     kill = partial(faults.die_in_scan, 10)
     assert finish(start(*run, log=tmp_path / "log", before=kill)) == -signal.SIGKILL
