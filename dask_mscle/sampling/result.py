@@ -100,6 +100,10 @@ class ScanResult:
     scale: float = np.inf
     rest: float = 0.0
 
+    def __sizeof__(self) -> int:
+        """Dask's workers manage their memory by this."""
+        return 0 if self.rows is None else self.rows.get_total_buffer_size()
+
     def expected_size(self) -> float:
         held = np.empty(0) if self.rows is None else self.rows[PRIORITY].to_numpy()
         return designs.expected_size(self.scale, held, self.rest)
