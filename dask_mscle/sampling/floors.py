@@ -24,6 +24,9 @@ _SMALLEST_QUOTA = 20
 
 def cell_id(factor: int, value: Level) -> int:
     """A positive 56-bit name for a level, or for a class (factor -1). A cell's is their sum."""
+    if not isinstance(value, str) and value % 1 == 0:
+        # 1, 1.0 and True are one level, and a given pilot may spell it unlike the data.
+        value = int(value)
     return stable_hash(factor, value, size=7) + 1
 
 

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pyarrow as pa
 import pytest
+from threadpoolctl import threadpool_limits
 
 import dask_mscle as dm
 from dask_mscle.errors import DataError, UsageError
@@ -24,11 +25,11 @@ def table():
     return pa.table({"row": row, "x": random.normal(size=ROWS), "y": random.random(ROWS) < 0.5})
 
 
-def test_4096_coefficients_are_sampled_for(table):
-    """Fitting them takes too long for a test: `python -m benchmarks.lakes wide` does."""
-    sample = dm.subsample(table, "y ~ C(row % 4096)", family="binomial", n=30_000, pilot_size=2000)
-    assert abs(len(sample) - 30_000) < 4 * 30_000**0.5
-    assert len(np.unique(sample.to_pandas().row % 4096)) == 4096
+def test_4096_coefficients(table):
+    with threadpool_limits(1):  # Threads that spin for a busy core would take minutes.
+        found = fit(table, "x ~ C(row % 4096)", family="gaussian", estimator="ipw")
+    means = table.to_pandas().groupby(np.arange(ROWS) % 4096).x.mean().to_numpy()
+    np.testing.assert_allclose(found.params, [means[0], *means[1:] - means[0]], atol=1e-6)
 
 
 def test_hundreds_of_levels_are_fitted_exactly(table):

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 
 import dask_mscle as dm
+from dask_mscle.sampling.floors import cell_id
 from tests.counting_fs import counting
 from tests.real_lakes.support import TABLE, codes, fit, replaced, write
 
@@ -124,6 +125,10 @@ def test_the_pilot_may_see_one_class_only(family, tmp_path):
     full = fit(table, "y ~ x + g", family=family)
     for found in map(sample.fit, ESTIMATORS):
         assert (abs(found.params - full.params) < full.bse).all()
+
+
+def test_equal_values_share_a_cell():
+    assert cell_id(0, 1) == cell_id(0, 1.0) == cell_id(0, True) != cell_id(0, 1.5)
 
 
 def test_very_many_missed_levels_leave_the_size_near_n():
