@@ -41,6 +41,7 @@ def learn_encoding(
     frame: Frame,
     weights: Array,
     states: dict[str, State],
+    outputs: int,
     fewest_rows: Callable[[int], float],
 ) -> Encoding:
     """Levels with under `fewest_rows(width)` rows are left out: the pilot cannot speak for them."""
@@ -56,6 +57,7 @@ def learn_encoding(
             codings.append(_numeric(frame.numbers(factor.expression, states), shares))
     kinds = tuple(isinstance(coding, Category) for coding in codings)
     encoding = Encoding(model, tuple(codings), _code_terms(model.terms, kinds), states)
+    check_size(encoding, outputs)
     fewest = fewest_rows(encoding.width)
     for index, counts in found.items():
         least = min(fewest, max(counts.values()))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import UsageError, did_you_mean, listing
 from ..formula.encoding import Encoding
-from ..formula.learning import check_size, learn_encoding, learn_states
+from ..formula.learning import learn_encoding, learn_states
 from ..formula.model import Frame
 from ..formula.reporting import Reporting
 from ..formula.values import Level
@@ -60,7 +60,6 @@ def fit_pilot(job: Job, pool: Pool, given: Any) -> PilotFit:
         encoding = replace(given.encoding, model=model)
     else:
         encoding = _learn(job, pool, outputs, thin=given is None)
-    check_size(encoding, max(outputs, 1))
 
     frame, weights = _balanced(pool, groups, _size(job, encoding.width * outputs))
     anchor = Anchor(family, encoding, classes, np.zeros((outputs, encoding.slots)))
@@ -125,7 +124,7 @@ def _learn(job: Job, pool: Pool, outputs: int, *, thin: bool) -> Encoding:
         # Only part of the pool is fitted, so a level needs that many more rows in it.
         return _FEWEST_LEVEL_ROWS * max(1, len(pool.frame) / _size(job, width * outputs)) * thin
 
-    return learn_encoding(model, pool.frame, pool.weights, states, fewest_rows)
+    return learn_encoding(model, pool.frame, pool.weights, states, max(outputs, 1), fewest_rows)
 
 
 def _balanced(pool: Pool, groups: Array, size: int) -> tuple[Frame, Array]:

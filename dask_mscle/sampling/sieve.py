@@ -233,9 +233,9 @@ def _layout(
     sizes = list(category_sizes)
     numbering = {index: position for position, index in enumerate(encoding.categories)}
     for atom, span in encoding.spans.items():
-        cells, *others = [numbering[index] for index in atom if index in numbering] or [None]
-        for other in others:
-            assert cells is not None and other is not None
+        categories = [numbering[index] for index in atom if index in numbering]
+        cells = categories[0] if categories else -1
+        for other in categories[1:]:
             pairs += [cells, other]
             sizes.append(sizes[cells] * sizes[other])
             cells = len(sizes) - 1
@@ -245,7 +245,7 @@ def _layout(
             for part in rest:
                 products += [column, part]
                 column = inputs + len(products) // 2
-            if cells is None:
+            if not categories:
                 dense.append(column)
             else:
                 blocks += [cells, column, span.start + position * sizes[cells]]

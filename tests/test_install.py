@@ -1,0 +1,61 @@
+"""The package works installed, away from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, cwd, **variables):
+    environment = {**os.environ, **variables}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("route", ["wheel", "git, without a compiler"])
+def test_simulate_then_fit(tmp_path, route):
+    source, site = tmp_path / "source", tmp_path / "site"
+    built = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    shutil.copytree(ROOT / "dask_mscle", source / "dask_mscle", ignore=built)
+    for name in ("pyproject.toml", "setup.py", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
+    if route == "wheel":
+        run(*pip, "wheel", *offline, ".", cwd=source)
+        run(*pip, "install", *offline, "--target", site, *source.glob("*.whl"), cwd=tmp_path)
+    elif shutil.which("git"):
+        identity = ("-c", "user.name=test", "-c", "user.email=test@example.com")
+        for step in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+            run("git", *identity, *step, cwd=source)
+        url = f"git+{source.as_uri()}"
+        run(*pip, "install", *offline, "--target", site, url, cwd=tmp_path, CC="false")
+    else:
+        pytest.skip("git is not installed")
+    shutil.rmtree(source)
+
+    def installed(*command):
+        return run(*command, cwd=tmp_path, PYTHONPATH=str(site))
+
+    where = installed(sys.executable, "-c", "import dask_mscle; print(dask_mscle.__file__)")
+    assert where.startswith(str(site))
+    assert (site / "dask_mscle/py.typed").exists()
+    compiled = bool(list(site.glob("dask_mscle/sampling/_sieve*.so")))
+    assert compiled == (route == "wheel" and shutil.which("cc") is not None)
+    command = site / "bin/dask-mscle"
+    truth = json.loads(installed(command, "simulate", "lake", "--rows", "50000"))
+    model = ("--formula", truth["formula"], "--family", "binomial", "--n", "5000")
+    fit = json.loads(installed(command, "fit", "lake", *model, "--json", "--out", "fit.json"))
+    for found, true in zip(fit["coefficients"], truth["coefficients"], strict=True):
+        assert abs(found["estimate"] - true["value"]) < 4 * found["std_error"]
+    installed(command, "report", "fit.json", "--out", "report.html")
+    assert "<svg" in (tmp_path / "report.html").read_text()
