@@ -34,7 +34,9 @@ def has_examples(page):
     return any(kind == "python" or text.startswith(RUNNABLE) for kind, text in blocks(page))
 
 
-@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if has_examples(page)], ids=lambda page: page.name
+)
 def test_examples(page, tmp_path):
     """Commands run in order, then the Python blocks as one script. `text` is what was printed."""
     printed = ""

@@ -146,7 +146,7 @@ def _line_search(
 ) -> tuple[Point | None, float]:
     rounding = 1e-11 * (abs(point.value) + 1) + 1e-5 * (decrement < 1e-4)
     length = 1.0
-    for _ in range(40):
+    for _ in range(25):
         trial = likelihood.at(point.theta + length * step)
         gain = trial.value - point.value
         if np.isfinite(gain) and gain >= 1e-4 * length * decrement - rounding:
