@@ -159,7 +159,7 @@ class Bench:
                 times[delay].append(sample.seconds["scan"])
             with counting(latency=0.03):
                 start = time.perf_counter()
-                pq.read_table(folder, filesystem=CountingFileSystem())
+                pq.read_table(str(folder), filesystem=CountingFileSystem())
                 times["arrow"].append(time.perf_counter() - start)
         slow = median(times[0.03])
         yield "scan at 30 ms a request / at 0 ms", ratio(slow, median(times[0]))
