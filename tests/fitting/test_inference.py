@@ -133,3 +133,24 @@ def test_the_check_sees_a_wrong_dispersion():
     frame["y"] += np.random.default_rng(0).laplace(0, 2, len(frame))
     with pytest.warns(dm.MscleWarning, match="model_mismatch.*variance"):
         dm.fit(frame, FORMULA, family="gaussian", n=3000)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma", "binomial"])
+def test_an_offset_is_a_coefficient_that_is_known(family):
+    scores = []
+    for seed in range(REPETITIONS):
+        options = {"family": family, "offset": f"{truth(family)[2]} * z", "n": 600, "seed": seed}
+        sample = dm.subsample(simulate(family, "logit", 8000, seed), "y ~ x", **options)
+        fits = [quietly(sample.fit, estimator) for estimator in ("mscle", "refined")]
+        scores.append([(fit.params - truth(family)[:2]) / fit.bse for fit in fits])
+    assert all(is_unbiased_and_covers(z) for z in np.swapaxes(scores, 0, 1))
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1e12])
+def test_the_units_of_a_gamma_response_move_only_the_intercept(factor):
+    frame = simulate("gamma", "log", 20_000).to_pandas()
+    plain, moved = (
+        dm.fit(data, FORMULA, family="gamma", n=2000)
+        for data in (frame, frame.assign(y=frame.y * factor))
+    )
+    np.testing.assert_allclose(moved.params - plain.params, [np.log(factor), 0, 0], atol=1e-5)

@@ -49,6 +49,8 @@ def test_a_cluster_selects_the_same_rows(lake, reference):
         assert_same(dm.subsample(lake, **OPTIONS, task_rows=5000, batch_rows=777), reference)
         assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         assert_same(dm.subsample(lake, **OPTIONS, scheduler=cluster.scheduler_address), reference)
+        lazy = dd.from_pandas(simulate("poisson", "log", 9000).to_pandas(), npartitions=5)
+        assert_same(dm.subsample(lazy, **OPTIONS), dm.subsample(lazy, **OPTIONS, scheduler="sync"))
 
 
 def test_processes_select_the_same_rows(lake, reference):
