@@ -1,22 +1,26 @@
-"""Builds the scan's compiled loop. Where that fails, the package installs and runs without it."""
+"""Builds the scan's compiled loops. Where that fails, the package installs and runs without."""
 
 import sys
+from pathlib import Path
 
 from setuptools import Extension, setup
 
-# The loop relies on NaN, so these flags stop short of -ffast-math.
+# The sieve relies on NaN, so these flags stop short of -ffast-math.
 FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-fopenmp-simd"]
 
+
+def optional(folder: str, name: str) -> Extension:
+    return Extension(
+        f"dask_mscle.{folder}.{name}",
+        [f"dask_mscle/{folder}/{name}.c"],
+        depends=[path.as_posix() for path in Path("dask_mscle", folder).glob(f"{name}*.h")],
+        extra_compile_args=[] if sys.platform == "win32" else FLAGS,
+        py_limited_api=True,
+        optional=True,
+    )
+
+
 setup(
-    ext_modules=[
-        Extension(
-            "dask_mscle.sampling._sieve",
-            ["dask_mscle/sampling/_sieve.c"],
-            depends=["dask_mscle/sampling/_sieve_module.h"],
-            extra_compile_args=[] if sys.platform == "win32" else FLAGS,
-            py_limited_api=True,
-            optional=True,
-        )
-    ],
+    ext_modules=[optional("sampling", "_sieve"), optional("lake", "_pages")],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

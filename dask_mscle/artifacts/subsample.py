@@ -19,6 +19,7 @@ from ..sampling.anchor import Anchor
 from ..sampling.pilot import Pilot
 from ..sampling.result import FILE, ROW, Tally
 from ..stats.arrays import Array
+from ..stats.threads import all_cores
 from .fit import Fit
 from .fitting import fit_prepared
 from .preparation import prepare
@@ -107,10 +108,9 @@ class Subsample(Recorded):
         passes: int = 1,
         total_score: Callable[[Anchor], Array] | None = None,
     ) -> Fit:
-        start = time.perf_counter()
-        prepared = prepare(
-            self._table, self._pilot.anchor, self._tally, self._model_classes, options
-        )
+        start, anchor = time.perf_counter(), self._pilot.anchor
+        with all_cores():
+            prepared = prepare(self._table, anchor, self._tally, self._model_classes, options)
         chosen = {name: getattr(options, name) for name in EstimateOptions.model_fields}
         used = {**self.provenance["options"], **chosen, "passes": passes}
         record = replace(
@@ -118,7 +118,8 @@ class Subsample(Recorded):
             seconds={**self.seconds, "fit": time.perf_counter() - start},
             provenance={**self.provenance, "options": used},
         )
-        return fit_prepared(prepared, options.estimator, record, passes, total_score)
+        with all_cores(prepared.problem.plain.size):
+            return fit_prepared(prepared, options.estimator, record, passes, total_score)
 
 
 def load_subsample(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> Subsample:

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..stats.arrays import Array
 from ..stats.matrix import Block, Matrix
+from ..stats.threads import by_column
 from .functions import State
 from .model import Frame, Model
 from .values import Level
@@ -175,16 +176,16 @@ class Encoding:
         codes = self.codes(frame) if codes is None else codes
         dense_atoms = [a for a in self.atoms if not any(index in codes for index in a)]
         dense = np.empty((self.spans[dense_atoms[-1]].stop if dense_atoms else 0, len(frame)))
-        columns: dict[int, Array] = {}
-        for index, coding in enumerate(self.codings):
-            if isinstance(coding, Numeric):
-                span = self.spans.get((index,))
-                out = dense[span] if span else np.empty((coding.slots, len(frame)))
-                raw = frame.numbers(self.model.factors[index].expression, self.states, check=check)
-                center, scale = self._moments[index]
-                np.subtract(raw, center, out=out)
-                columns[index] = np.multiply(out, scale, out=out)
 
+        def standardised(index: int) -> Array:
+            span, (center, scale) = self.spans.get((index,)), self._moments[index]
+            out = dense[span] if span else np.empty((len(center), len(frame)))
+            raw = frame.numbers(self.model.factors[index].expression, self.states, check=check)
+            np.subtract(raw, center, out=out)
+            return np.multiply(out, scale, out=out)
+
+        indices = list(self._moments)
+        columns = dict(zip(indices, by_column(standardised, indices, len(frame)), strict=True))
         blocks = []
         for atom in self.atoms:
             if len(atom) == 1 and atom[0] in columns:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from ..errors import DataError, listing
 from ..stats.arrays import Array
+from ..stats.threads import by_column
 from .encoding import Category, CodedTerm, Encoding, Numeric
 from .functions import State
 from .model import Frame, Model
@@ -46,15 +47,17 @@ def learn_encoding(
 ) -> Encoding:
     """Levels with under `fewest_rows(width)` rows are left out: the pilot cannot speak for them."""
     shares = weights / weights.sum()
-    codings: list[Numeric | Category] = []
     found: dict[int, dict[Level, int]] = {}
-    for index, factor in enumerate(model.factors):
-        if is_category(factor, frame, states):
-            found[index] = Category(()).codes(*frame.categories(factor.expression, states)).found()
-            refuse_identifier(factor, len(found[index]))
-            codings.append(Category(order_levels(factor, list(found[index]))))
-        else:
-            codings.append(_numeric(frame.numbers(factor.expression, states), shares))
+
+    def coding_of(index: int) -> Numeric | Category:
+        factor = model.factors[index]
+        if not is_category(factor, frame, states):
+            return _numeric(frame.numbers(factor.expression, states), shares)
+        found[index] = Category(()).codes(*frame.categories(factor.expression, states)).found()
+        refuse_identifier(factor, len(found[index]))
+        return Category(order_levels(factor, list(found[index])))
+
+    codings = by_column(coding_of, range(len(model.factors)), len(frame))
     kinds = tuple(isinstance(coding, Category) for coding in codings)
     encoding = Encoding(model, tuple(codings), _code_terms(model.terms, kinds), states)
     check_size(encoding, outputs)

@@ -94,9 +94,8 @@ class Reporting:
         order = encoding.atom(list(position))
         for varying in itertools.product((False, True), repeat=len(part)):
             chosen = [(columns[position[i]], v) for i, v in zip(order, varying, strict=True)]
-            block: Array = np.eye(1)
-            for factor, varies in chosen:
-                block = np.kron(block, factor.weights if varies else factor.constant)
+            maps = [factor.weights if varies else factor.constant for factor, varies in chosen]
+            block = reduce(np.kron, maps) if maps else np.eye(1)
             if block.any():
                 span = encoding.spans[tuple(itertools.compress(order, varying))]
                 start = np.searchsorted(encoding.parameters, span.start)

@@ -15,6 +15,7 @@ from dask_mscle.lake.schema import logical, meaning
 TEXT = pa.dictionary(pa.int32(), pa.string())
 # Users of a batch work once per dictionary entry, which must not outweigh the work per row.
 _SMALL_DICTIONARY = 1024
+_AMPLE_ROWS = 16_384
 
 
 def plain(data: Any) -> Any:
@@ -140,18 +141,24 @@ def _encode(array: pa.Array) -> pa.Array:
     return array.cast(pa.string()).dictionary_encode()
 
 
+def is_short(rows: int, batch_rows: int) -> bool:
+    """Tell whether so few rows cost more as a batch of their own than to copy into a larger one."""
+    return rows < min(batch_rows, _AMPLE_ROWS)
+
+
 def coalesce(batches: Iterable[pa.RecordBatch], batch_rows: int) -> Iterator[pa.RecordBatch]:
-    """Join consecutive short batches, up to `batch_rows` rows. A full batch is not copied."""
+    """Join consecutive short batches, up to `batch_rows` rows. Others are not copied."""
     held: list[pa.RecordBatch] = []
     rows = 0
     for batch in batches:
-        if held and rows + batch.num_rows > batch_rows:
+        alone = not is_short(batch.num_rows, batch_rows)
+        if held and (alone or rows + batch.num_rows > batch_rows):
             yield _join(held)
             rows = 0
         held.append(batch)
         rows += batch.num_rows
         del batch  # Else it would outlive its use, while the next one is decoded.
-        if rows == batch_rows:
+        if alone or rows == batch_rows:
             yield _join(held)
             rows = 0
     if rows:

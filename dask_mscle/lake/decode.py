@@ -11,6 +11,7 @@ import pyarrow as pa
 from dask_mscle.lake.arrow_reader import open_reader
 from dask_mscle.lake.conform import blank_batch
 from dask_mscle.lake.footers import HEAD_BUFFER_BYTES
+from dask_mscle.lake.pages import Pages
 from dask_mscle.lake.recipe import Contents
 from dask_mscle.lake.values import Piece, damaged
 
@@ -27,6 +28,7 @@ def decode(
     batch_rows: int,
     head: int | None,
     pool: Executor | None = None,
+    pages: Pages | None = None,
 ) -> Iterator[pa.RecordBatch]:
     """Yield the stored columns of adjacent pieces, or the first `head` rows of one piece.
 
@@ -36,24 +38,26 @@ def decode(
         Handles on the file. Several share out the columns, and are read at once on `pool`.
     text
         The columns that are wanted as dictionaries.
+    pages
+        Reads some of the columns in Arrow's place.
     """
     expected = head or sum(piece.rows or 0 for piece in run)
     if head:
         # Equal batches, so that the last does not read far beyond the head.
         batch_rows = -(-head // -(-head // batch_rows))
-    if not contents.leaves:
-        for start in range(0, expected, batch_rows):
-            yield blank_batch(min(batch_rows, expected - start))
-        return
     dictionaries = [
         leaf
         for name in text
         for leaf in contents.leaves.get(name, ())
         if all(_has_small_dictionary(contents, piece, leaf) for piece in run)
     ]
-    columns = list(contents.leaves.values())
+    names = list(contents.leaves)
+    columns = [contents.leaves[name] for name in names if not pages or name not in pages.types]
 
     def start_reader(share: int) -> Iterator[pa.RecordBatch]:
+        if not columns:
+            starts = range(0, expected, batch_rows)
+            return (blank_batch(min(batch_rows, expected - start)) for start in starts)
         reader = open_reader(
             sources[share],
             metadata=contents.metadata,
@@ -79,6 +83,10 @@ def decode(
             if name in contents.leaves:
                 # Arrow checks neither dictionary indices nor UTF-8 as it decodes.
                 batch.column(name).validate(full=True)
+        if pages and batch.num_rows:
+            arrays = pages.read(batch.num_rows)
+            arrays.update(zip(batch.schema.names, batch.columns, strict=True))
+            batch = pa.RecordBatch.from_arrays([arrays.pop(name) for name in names], names=names)
         yield batch
         del batch  # Else it would outlive its use, while the next one is decoded.
         if rows == head:

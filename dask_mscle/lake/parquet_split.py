@@ -11,16 +11,20 @@ import pyarrow as pa
 
 from dask_mscle.errors import DataError
 from dask_mscle.lake.arrow_reader import DECODE_ERRORS
-from dask_mscle.lake.conform import Conformer, coalesce
+from dask_mscle.lake.conform import Conformer, coalesce, is_short
 from dask_mscle.lake.decode import decode
 from dask_mscle.lake.fetch import THREADS, Fetcher, RemoteFile
 from dask_mscle.lake.interface import Split
+from dask_mscle.lake.pages import Declined, Pages
 from dask_mscle.lake.recipe import Contents, Recipe
 from dask_mscle.lake.storage import Store
 from dask_mscle.lake.values import Batch, DataFile, Piece, changed, damaged
 
 Job = tuple[Recipe, list[Piece]]
 RunReader = Callable[[list[Piece], int | None], Iterator[pa.RecordBatch]]
+
+# On fewer, setting up the compiled decoder costs more than it saves.
+_FEWEST_DIRECT_ROWS = 4096
 
 
 class ParquetSplit(Split):
@@ -57,18 +61,25 @@ class ParquetSplit(Split):
     def _local_reader(self, recipe: Recipe, contents: Contents, batch_rows: int) -> RunReader:
         def read_run(run: list[Piece], head: int | None) -> Iterator[pa.RecordBatch]:
             delivered = failures = 0
+            rows = head or run[0].rows or 0
+            direct = len(run) == 1 and rows >= _FEWEST_DIRECT_ROWS
             while True:
                 position = 0
                 try:
                     with pa.OSFile(recipe.path) as source:
-                        for batch in decode([source], contents, self._text, run, batch_rows, head):
-                            position += batch.num_rows
-                            # A retry cuts the same batches, and drops those already delivered.
+                        pages = Pages.open(source, contents, run[0], rows) if direct else None
+                        for batch in decode(
+                            [source], contents, self._text, run, batch_rows, head, pages=pages
+                        ):
+                            # A further try drops the rows already delivered.
+                            seen, position = delivered - position, position + batch.num_rows
                             if position > delivered:
                                 delivered = position
-                                yield batch
+                                yield batch.slice(seen) if seen else batch
                             del batch
                     return
+                except Declined:
+                    direct = False
                 except FileNotFoundError:
                     raise changed(recipe.file) from None
                 except OSError as error:
@@ -162,10 +173,10 @@ def _cut(piece: Piece, head: int | None) -> int | None:
 
 
 def _runs(pieces: Sequence[Piece], batch_rows: int, head: int | None) -> Iterator[list[Piece]]:
-    """Join adjacent row groups that are too small to fill a batch."""
+    """Join adjacent row groups that are each too small for a batch."""
 
     def is_small(piece: Piece) -> bool:
-        return (piece.rows or 0) < batch_rows and _cut(piece, head) is None
+        return is_short(piece.rows or 0, batch_rows) and _cut(piece, head) is None
 
     run = [pieces[0]]
     for piece in pieces[1:]:

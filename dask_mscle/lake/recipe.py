@@ -23,10 +23,11 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Contents:
-    """A parsed footer, and the Parquet column numbers of each column that is to be read."""
+    """A parsed footer, and the Parquet column numbers and the type of each column to be read."""
 
     metadata: Any
     leaves: Mapping[str, Sequence[int]]
+    types: Mapping[str, pa.DataType]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,15 +49,15 @@ class Recipe:
             if zlib.crc32(raw) != self.footer_checksum:
                 raise changed(self.file)
             reader = open_reader(pa.BufferReader(raw))
-            parsed = reader.metadata, reader.column_paths
+            parsed = reader.metadata, reader.column_paths, reader.schema_arrow
             if self.footer_length > LARGE_FOOTER_BYTES:
                 with _lock:
                     _remembered[key] = parsed
                     if len(_remembered) > _MOST_REMEMBERED:
                         del _remembered[next(iter(_remembered))]
-        metadata, paths = parsed
+        metadata, paths, schema = parsed
         leaves: dict[str, list[int]] = {name: [] for name in columns if name not in self.constants}
         for number, path in enumerate(paths):
             if path[0] in leaves:
                 leaves[path[0]].append(number)
-        return Contents(metadata, leaves)
+        return Contents(metadata, leaves, {name: schema.field(name).type for name in leaves})

@@ -69,7 +69,8 @@ class Anchor:
         low, high = eta.min() - _LOG_MEAN_MARGIN, eta.max() + _LOG_MEAN_MARGIN
         return replace(self, bounds=(float(low), float(high)))
 
-    def score(self, frame: Frame) -> Scored:
+    def score(self, frame: Frame, matrix: Matrix | None = None) -> Scored:
+        """`matrix` is the frame's in this encoding, if it is at hand."""
         encoding, model = self.encoding, self.encoding.model
         codes = encoding.codes(frame)
         labels = new_class = None
@@ -79,7 +80,7 @@ class Anchor:
             labels = self._response.codes(*frame.categories(model.response))
             y, new_class = labels.slots, labels.unknown
         with np.errstate(invalid="ignore", over="ignore"):
-            matrix = encoding.matrix(frame, codes, check=False)
+            matrix = matrix or encoding.matrix(frame, codes, check=False)
             # An infinite value leaves a mark on the product even where its coefficient is zero.
             eta = matrix.times(self._filled if len(self.table) else np.zeros((1, encoding.slots)))
             if not np.isfinite(eta[0].sum()):

@@ -42,12 +42,12 @@ def _leaf(shared: tuple[Work[T], Any, str], split: Split, partition: Any = None)
             f"A worker has dask-mscle {__version__} and the client {shared[2]}. Install the same "
             "release everywhere."
         )
-    with one_blas_thread:
+    with one_blas_thread():
         return shared[0](split, partition)
 
 
 def _branch(shared: tuple[Any, Callable[[Sequence[T]], T], str], *parts: T) -> T:
-    with one_blas_thread:
+    with one_blas_thread():
         return shared[1](parts)
 
 
@@ -116,7 +116,8 @@ class Executor:
             if key in counted:
                 advance(1)
 
-        return self._get(graph, root, callbacks=[(None, None, None, after_task, None)])
+        with one_blas_thread():
+            return self._get(graph, root, callbacks=[(None, None, None, after_task, None)])
 
 
 class ClusterExecutor(Executor):

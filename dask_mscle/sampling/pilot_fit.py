@@ -20,6 +20,7 @@ from ..stats.families import ClassFamily, ScalarFamily
 from ..stats.likelihood import Likelihood
 from ..stats.linalg import solver
 from ..stats.solver import maximise
+from ..stats.threads import all_cores
 from .anchor import Anchor, Scored
 from .pilot import Pilot
 from .pilot_rows import Pool, outcomes
@@ -50,7 +51,7 @@ def pool_size(job: Job) -> int:
 
 def fit_pilot(job: Job, pool: Pool, given: Any) -> PilotFit:
     """`given` is None, an earlier fit's `Anchor`, or coefficients."""
-    options, model, family = job.options, job.model, job.family
+    model, family = job.model, job.family
     groups, labels, _ = outcomes(model, family, pool.frame)
     classes = (
         given.classes if isinstance(given, Anchor) else _classes(job, pool, groups, labels, given)
@@ -59,16 +60,26 @@ def fit_pilot(job: Job, pool: Pool, given: Any) -> PilotFit:
     if isinstance(given, Anchor):
         encoding = replace(given.encoding, model=model)
     else:
-        encoding = _learn(job, pool, outputs, thin=given is None)
+        with all_cores():
+            encoding = _learn(job, pool, outputs, thin=given is None)
+    with all_cores(encoding.width * outputs):
+        return _fit_encoded(job, pool, given, groups, classes, encoding)
 
+
+def _fit_encoded(
+    job: Job, pool: Pool, given: Any, groups: Array, classes: tuple[Level, ...], encoding: Encoding
+) -> PilotFit:
+    options, model, family = job.options, job.model, job.family
+    outputs = len(classes) - 1 if classes else 1
     frame, weights = _balanced(pool, groups, _size(job, encoding.width * outputs))
     anchor = Anchor(family, encoding, classes, np.zeros((outputs, encoding.slots)))
     rates = job.external.own_rates(frame, model.response)
     if isinstance(given, Anchor):
         anchor = replace(given, encoding=encoding)
-    elif outputs:
-        anchor = _fitted(anchor, frame, weights if rates is None else weights / rates, given)
     scored = anchor.score(frame)
+    if outputs and not isinstance(given, Anchor):
+        anchor = _fitted(anchor, scored, weights if rates is None else weights / rates, given)
+        scored = anchor.score(frame, scored.matrix)
     anchor = anchor.bounded_by(scored.eta)
 
     pilot = _rule(job, anchor, scored, weights, rates)
@@ -152,11 +163,11 @@ def _likelihood(anchor: Anchor, scored: Scored, weights: Array) -> Likelihood:
     return Likelihood(anchor.family, scored.matrix, y, len(anchor.table), offset, weights)
 
 
-def _fitted(anchor: Anchor, frame: Frame, weights: Array, coefficients: Any) -> Anchor:
+def _fitted(anchor: Anchor, scored: Scored, weights: Array, coefficients: Any) -> Anchor:
     encoding, family = anchor.encoding, anchor.family
-    likelihood = _likelihood(anchor, anchor.score(frame), weights)
+    likelihood = _likelihood(anchor, scored, weights)
     if family.counts and not likelihood.y.any():
-        likelihood = replace(likelihood, y=likelihood.y + 0.5 / len(frame))
+        likelihood = replace(likelihood, y=likelihood.y + 0.5 / len(weights))
     theta = likelihood.null_start(encoding.has_constant)
     free = np.ones(likelihood.size, bool)
     if coefficients is not None:
@@ -234,9 +245,7 @@ def _rule(job: Job, anchor: Anchor, scored: Scored, weights: Array, rates: Array
         class_shares = np.bincount(scored.y, shares, len(anchor.classes) + 1)[:-1]
         class_shares = np.maximum(class_shares, shares.min())
     score = scored.known_score[:outputs] / (1 if rates is None else rates)
-    spread = np.sqrt(
-        [np.einsum("ij,ij,j->i", *[matrix.dense] * 2, row**2 * shares) for row in score]
-    )
+    spread = np.sqrt([matrix.column_squares(row**2 * shares) for row in score])
     default_share = _DEFAULT_SHARE if options.gamma is None else 0.0
     pilot = Pilot(
         anchor,

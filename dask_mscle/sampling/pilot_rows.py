@@ -18,6 +18,7 @@ from ..lake import Batch, DamagedFileError, Split
 from ..progress import log
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily, Family, ScalarFamily
+from .gather import contiguous
 from .graph import Executor
 from .pilot_pieces import SPREAD_PIECES, Choice, Chooser
 from .planning import Job, Work
@@ -265,7 +266,7 @@ def _pool(job: Job, draws: list[_Draw]) -> Pool:
     batches = [batch for draw in draws for batch in draw.batches]
     if not sum(map(len, batches)):
         raise no_rows(job)
-    table = pa.Table.from_batches(batches).unify_dictionaries().combine_chunks()
+    table = contiguous(pa.Table.from_batches(batches).unify_dictionaries())
     return Pool(
         Frame(table.to_batches()[0], job.lake.location),
         np.concatenate([part for draw in draws for part in draw.weights]),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,9 @@ from .floors import Floors
 FILE, ROW = "mscle_file", "mscle_row"
 UNIFORM, PRIORITY, CLASS_ID = "mscle_uniform", "mscle_priority", "mscle_class_id"
 LEVEL_IDS, PROFILE, SCORE = "mscle_level_id_", "mscle_profile_", "mscle_pilot_score_"
+
+# Times n. A little over what the tasks gather between them, which is then copied only once.
+_MOST_HELD = 2.3
 
 _SUMS = ("read", "filtered_out", "dropped_missing", "used", "unknown", "priority")
 _COUNTERS = ("classes", "level_cells", "class_cells")
@@ -91,6 +94,7 @@ class Tally:
 class ScanResult:
     """Holds every scanned row whose uniform number is under scale * priority + floor.
 
+    It may hold others too, since dropping any means copying all that stay.
     `rest` sums the priorities of the rows not held. None of those is capped at 1, at this scale
     or a lower one, so the expected size at any lower scale is known exactly.
     """
@@ -118,10 +122,16 @@ class ScanResult:
         scale = min(scale, self.scale)
         if self.rows is None:
             return ScanResult(self.tally, None, scale, self.rest)
-        priority = self.rows[PRIORITY].to_numpy()
-        keep = self.rows[UNIFORM].to_numpy() < scale * priority + self.floor_rates(n)
+        keep = self.passing(scale, n)
         rows = self.rows if keep.all() else self.rows.filter(keep)
-        return ScanResult(self.tally, rows, scale, self.rest + float(priority @ ~keep))
+        dropped = float(self.rows[PRIORITY].to_numpy() @ ~keep)
+        return ScanResult(self.tally, rows, scale, self.rest + dropped)
+
+    def passing(self, scale: float, n: int) -> Array:
+        """Which of the rows held are kept at `scale`."""
+        assert self.rows is not None
+        threshold = scale * self.rows[PRIORITY].to_numpy() + self.floor_rates(n)
+        return self.rows[UNIFORM].to_numpy() < threshold
 
 
 def merge(parts: Sequence[ScanResult], n: int, *, resize: bool = True) -> ScanResult:
@@ -136,9 +146,8 @@ def merge(parts: Sequence[ScanResult], n: int, *, resize: bool = True) -> ScanRe
     if resize and rows is not None:
         scale = min(scale, designs.solve_scale(n, rows[PRIORITY].to_numpy(), rest))
     joined = ScanResult(tally, rows, scale, rest)
-    if not tally.floors(n) and all(part.scale == scale for part in parts):
+    if rows is not None and len(rows) > _MOST_HELD * n:
+        joined = joined.thin(scale, n)
+    if joined.rows is None or joined.rows[PRIORITY].num_chunks < 64:
         return joined
-    thinned = joined.thin(scale, n)
-    if thinned.rows is None or thinned.rows[PRIORITY].num_chunks < 64:
-        return thinned
-    return ScanResult(tally, thinned.rows.combine_chunks(), scale, thinned.rest)
+    return replace(joined, rows=joined.rows.combine_chunks())

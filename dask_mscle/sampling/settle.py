@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..formula.model import Frame
 from ..formula.values import Level
@@ -13,6 +15,7 @@ from ..stats import designs
 from ..stats.arrays import Array
 from . import result
 from .floors import cell_id
+from .gather import contiguous
 from .pilot import Pilot
 from .planning import Job
 from .result import ScanResult, stacked
@@ -25,11 +28,14 @@ RULE = ("mscle_center", "mscle_slope", "mscle_base", "mscle_cap")
 
 def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level]) -> pa.Table:
     n = job.options.n
-    if pilot.fixed_scale is None and np.isfinite(merged.scale):
-        merged = _make_room(merged, n)
+    if pilot.fixed_scale is None and np.isfinite(merged.scale) and merged.tally.floors(n):
+        merged = _make_room(merged.thin(merged.scale, n), n)
     assert merged.rows is not None
-    rows = merged.rows.sort_by([(result.FILE, "ascending"), (result.ROW, "ascending")])
-    merged = ScanResult(merged.tally, rows, merged.scale, merged.rest)
+    kept = np.flatnonzero(merged.passing(merged.scale, n))
+    places = merged.rows.select([result.FILE, result.ROW]).take(kept)
+    order = pc.sort_indices(places, [(result.FILE, "ascending"), (result.ROW, "ascending")])
+    rows = contiguous(merged.rows, kept[order.to_numpy()])
+    merged = replace(merged, rows=rows)
     scale, floor = merged.scale, merged.floor_rates(n)
     probability = np.minimum(1, scale * rows[result.PRIORITY].to_numpy() + floor)
     profile = stacked(rows, result.PROFILE)
@@ -73,7 +79,7 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
 
 def _make_room(merged: ScanResult, n: int) -> ScanResult:
     """Lower the scale by what the floors add, so that n rows are expected in all."""
-    if merged.rows is None or not merged.tally.floors(n):
+    if merged.rows is None:
         return merged
     priority, floor = merged.rows[result.PRIORITY].to_numpy(), merged.floor_rates(n)
     held, scale = np.minimum(1, merged.scale * priority + floor), merged.scale

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from .arrays import Array
-from .threads import parallel_sum
+from .threads import in_parallel, stretches
 
 _CHUNK_VALUES = 1 << 19
 _NARROW = 32
+# From so many dense columns on, X'X costs as much as several passes over the rows.
+WIDE = 100
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,8 @@ class Matrix:
 
     def times(self, table: Array) -> Array:
         """Multiply by (k, slots) coefficients, giving (k, rows)."""
-        product = table[:, : len(self.dense)] @ self.dense
+        parts = in_parallel(lambda some: np.dot(table[:, some], self.dense[some]), self._bands)
+        product = reduce(np.add, parts)
         for where, block in self.located_blocks():
             product += block.scaled(table[:, where].take(block.cells, axis=1, mode="clip"))
         return product
@@ -71,7 +75,8 @@ class Matrix:
     def totals(self, per_row: Array) -> Array:
         """Sum each slot weighted by (k, rows) values, giving (k, slots)."""
         sums = np.empty((len(per_row), self.slots))
-        sums[:, : len(self.dense)] = per_row @ self.dense.T
+        parts = in_parallel(lambda some: np.dot(per_row, self.dense[some].T), self._bands)
+        sums[:, : len(self.dense)] = np.hstack(list(parts))
         for where, block in self.located_blocks():
             for out, values in zip(sums, per_row, strict=True):
                 out[where] = block.totals(values)
@@ -79,7 +84,8 @@ class Matrix:
 
     def squared_norms(self, slot_weights: Array) -> Array:
         """Each row's sum of squares; the weights apply to indicator slots alone."""
-        squares = np.einsum("ij,ij->j", self.dense, self.dense)
+        bands = [self.dense[some] for some in self._bands]
+        squares = reduce(np.add, in_parallel(lambda x: np.einsum("ij,ij->j", x, x), bands))
         for where, block in self.located_blocks():
             squares += block.scaled(block.scaled(slot_weights[where].take(block.cells)))
         return squares
@@ -97,6 +103,14 @@ class Matrix:
         """X' diag(weights) X over the parameters."""
         return self._bordered(self._dense_gram(weights), weights)
 
+    def column_squares(self, weights: Array) -> Array:
+        """Each dense column's weighted sum of squares."""
+
+        def of(some: slice) -> list[float]:
+            return [np.dot(column * column, weights) for column in self.dense[some]]
+
+        return np.concatenate(list(in_parallel(of, self._bands)))
+
     def grams(self, weights: Array) -> Iterator[Array]:
         """The same for each of (k, rows) weights."""
         width = len(self.dense)
@@ -105,10 +119,12 @@ class Matrix:
             return
         # With few columns, one product of all weights with all pairs of columns is far quicker.
         first, second = np.triu_indices(width)
-        sums = np.zeros((len(weights), len(first)))
-        for rows in self._chunks(8 * len(first)):
+
+        def with_pairs(rows: slice) -> Array:
             part = self.dense[:, rows]
-            sums += weights[:, rows] @ (part[first] * part[second]).T
+            return weights[:, rows] @ (part[first] * part[second]).T
+
+        sums = self._sum(with_pairs, 4 * len(first))
         for upper, row_weights in zip(sums, weights, strict=True):
             dense = np.empty((width, width))
             dense[first, second] = dense[second, first] = upper
@@ -151,11 +167,17 @@ class Matrix:
             part = self.dense[:, rows] * np.sqrt(weights[rows])
             return part @ part.T
 
-        if width <= _NARROW or width * self.rows < _CHUNK_VALUES:
-            return sum(map(general, self._chunks(4 * width)), np.zeros((width, width)))
-        product = symmetric if (weights >= 0).all() else general
-        return parallel_sum(product, self._chunks(min(width // 2, 128)))
+        if width <= _NARROW:
+            return self._sum(general, 4 * width)
+        return self._sum(symmetric if (weights >= 0).all() else general, min(width, 256))
 
-    def _chunks(self, width: int) -> Iterator[slice]:
-        step = max(256, _CHUNK_VALUES // max(width, 1))
-        return (slice(start, start + step) for start in range(0, self.rows, step))
+    @property
+    def _bands(self) -> list[slice]:
+        """Groups of dense columns, each worth a thread."""
+        return stretches(len(self.dense), max(_NARROW, 8 * _CHUNK_VALUES // max(self.rows, 1)))
+
+    def _sum(self, function: Callable[[slice], Array], width: int) -> Array:
+        return reduce(np.add, in_parallel(function, self._chunks(width)))
+
+    def _chunks(self, width: int) -> list[slice]:
+        return stretches(self.rows, max(256, _CHUNK_VALUES // max(width, 1)))

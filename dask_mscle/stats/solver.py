@@ -11,6 +11,7 @@ import numpy as np
 from .arrays import Array
 from .likelihood import Likelihood, Point
 from .linalg import solver
+from .matrix import WIDE
 
 # From this many parameters on, the information costs far more than a step and is worth reusing.
 _COSTLY_SIZE = 12
@@ -57,6 +58,8 @@ def maximise(
         guess = _guessed_information(likelihood, point, gram)[np.ix_(free, free)]
         solve = solver(guess) if np.isfinite(guess).all() else None
     history: list[tuple[Array, Array]] = []
+    # The dearer a fresh information matrix, the slower the progress that is worth bearing.
+    slowest = 0.5 if len(likelihood.matrix.dense) >= WIDE else 0.1
     previous, length, flat_steps = np.inf, 1.0, 0
     for iteration in range(1, max_iterations + 1):
         if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):
@@ -64,7 +67,7 @@ def maximise(
         gradient = point.gradient[free]
         if solve is not None:
             step[free] = _corrected_step(solve, history, gradient)
-        if solve is None or not gradient @ step[free] < 0.1 * previous:
+        if solve is None or not gradient @ step[free] < slowest * previous:
             # Under a wrong model the expected information can make the last steps crawl.
             crawling = iteration > _SCORING_STEPS and length == 1
             information = _scoring_matrix(likelihood, point, crawling)[np.ix_(free, free)]

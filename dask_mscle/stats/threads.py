@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .arrays import Array
-
 T = TypeVar("T")
+R = TypeVar("R")
+
+# More would mostly wait for the GIL.
+_MOST_THREADS = 16
+_MANY_COEFFICIENTS = 1000
+_lent, _lock = threading.local(), threading.Lock()
 
 
 @functools.cache
@@ -20,30 +26,65 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
-    """The limit is per process, so it holds from the first thread in to the last thread out."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._limit = _blas().limit(limits=1)
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
+def _blas_threads() -> int:
+    return max((library.num_threads or 1 for library in _blas().lib_controllers), default=1)
 
 
-one_blas_thread = _OneBlasThread()
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Enter it in each thread that works, and around them all in the thread that waits.
+
+    Some libraries have a limit for each thread, and others one for the process, which only the
+    thread that set it can lift. So whichever thread finds no limit sets one, and lifts it.
+    """
+    with contextlib.ExitStack() as stack:
+        with _lock:
+            if _blas_threads() > 1:
+                stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
-def parallel_sum(function: Callable[[T], Array], items: Iterable[T]) -> Array:
-    """Sum in order, on as many threads as BLAS would use, which shares thin products poorly."""
-    threads = max((library["num_threads"] for library in _blas().info()), default=1)
-    with one_blas_thread, ThreadPoolExecutor(threads) as pool:
-        return functools.reduce(lambda total, part: total + part, pool.map(function, items))
+@contextlib.contextmanager
+def all_cores(coefficients: int = 0) -> Iterator[None]:
+    """Give BLAS's threads to `in_parallel`, which outside this, as in a task, is serial.
+
+    BLAS shares thin products poorly, and its idle threads spin. It keeps them only where there
+    are so many coefficients that square matrices take most of the time.
+    """
+    threads, before = _blas_threads(), getattr(_lent, "pool", None)
+    limit = one_blas_thread() if coefficients < _MANY_COEFFICIENTS else contextlib.nullcontext()
+    with limit, ThreadPoolExecutor(min(threads, _MOST_THREADS), "mscle-fit") as pool:
+        _lent.pool = pool if threads > 1 else None
+        try:
+            yield
+        finally:
+            _lent.pool = before
+
+
+def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Like `map`. The results do not depend on the number of threads."""
+    pool = getattr(_lent, "pool", None)
+    if pool is None or len(items) < 2:
+        yield from map(function, items)
+        return
+    errors = np.geterr()  # which each thread has for itself
+
+    def call(item: T) -> R:
+        with one_blas_thread(), np.errstate(**errors):
+            return function(item)
+
+    with one_blas_thread():
+        yield from pool.map(call, items)
+
+
+def stretches(length: int, step: int) -> list[slice]:
+    """Cut a range into equal parts of at most `step`; an empty one into one."""
+    count = max(-(-length // step), 1)
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def by_column(function: Callable[[T], R], columns: Sequence[T], rows: int) -> list[R]:
+    """Apply `function` to each column, in parallel where they are long enough to gain."""
+    step = max(1_000_000 // max(rows, 1), 1) if rows >= 20_000 else len(columns) + 1
+    parts = in_parallel(lambda some: [*map(function, columns[some])], stretches(len(columns), step))
+    return [result for part in parts for result in part]

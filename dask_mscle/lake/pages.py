@@ -1,0 +1,88 @@
+"""A compiled decoder for the commonest columns of local files, where Arrow's is the bottleneck.
+
+It covers flat 32- and 64-bit numbers, plain or with a dictionary, with no compression, Snappy
+or (where the system has its library) Zstandard. It never reports damage: at anything unsound or
+unfamiliar it declines, and Arrow reads the row group instead. So the rows are the same without it,
+which is how the package runs where it could not be compiled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_mscle.lake.arrow_reader import chunk_span
+from dask_mscle.lake.recipe import Contents
+from dask_mscle.lake.values import Piece
+
+try:
+    from dask_mscle.lake import _pages as compiled  # type: ignore[attr-defined]
+except ImportError:
+    compiled = None
+
+# The types that Arrow gives just as they are stored.
+_STORED_AS = {
+    pa.float64().id: "DOUBLE",
+    pa.float32().id: "FLOAT",
+    pa.int64().id: "INT64",
+    pa.int32().id: "INT32",
+}
+_ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
+# With their numbers in the format.
+_CODECS = {"UNCOMPRESSED": 0, "SNAPPY": 1} | ({"ZSTD": 6} if compiled and compiled.HAS_ZSTD else {})
+
+
+class Declined(Exception):
+    """The decoder met a page that it leaves to Arrow."""
+
+
+@dataclass(frozen=True)
+class Pages:
+    """Some columns of one row group, read from its start."""
+
+    types: dict[str, pa.DataType]
+    reader: Any
+
+    @classmethod
+    def open(cls, file: pa.OSFile, contents: Contents, piece: Piece, rows: int) -> Pages | None:
+        """For the first `rows` rows of the columns that are covered; None if there are none."""
+        if compiled is None:
+            return None
+        schema, group = pq.ParquetSchema(contents.metadata), contents.metadata.row_group(piece.group)
+        types, chunks = {}, []
+        for name, leaves in contents.leaves.items():
+            kind = contents.types[name]
+            if (stored_as := _STORED_AS.get(kind.id)) is None:
+                continue
+            chunk = group.column(leaves[0])
+            if (
+                chunk.physical_type == stored_as
+                and (codec := chunk.compression) in _CODECS
+                and _ENCODINGS.issuperset(chunk.encodings)
+            ):
+                types[name] = kind
+                optional = schema.column(leaves[0]).max_definition_level
+                chunks.append((*chunk_span(chunk), kind.byte_width, optional, _CODECS[codec]))
+        if not types:
+            return None
+        layout = np.array(chunks, np.int64)
+        return cls(types, compiled.open_chunks(file.fileno(), layout, piece.rows, rows))
+
+    def read(self, rows: int) -> dict[str, pa.Array]:
+        """The next rows, or raise `Declined`."""
+        buffers = [pa.allocate_buffer(rows * kind.byte_width) for kind in self.types.values()]
+        valid = np.empty((len(buffers), -(-rows // 8)), np.uint8)
+        nulls = np.empty(len(buffers), np.int64)
+        if not compiled.read_rows(self.reader, rows, buffers, valid, nulls):
+            raise Declined
+        columns = zip(self.types.items(), buffers, valid, nulls.tolist(), strict=True)
+        return {
+            name: pa.Array.from_buffers(
+                kind, rows, [pa.py_buffer(bits) if count else None, values], count
+            )
+            for (name, kind), values, bits, count in columns
+        }
