@@ -119,15 +119,6 @@ static int unsnap(Bytes input, uint8_t *const start, uint64_t size) {
     return in == input.end && out == end;
 }
 
-/* What Snappy puts before `length` bytes, at most a block, that it leaves as they are. */
-#define SNAPPY_BLOCK 65536
-static int literal_tag(uint64_t length, uint8_t *tag) {
-    const int extra = (length > 60) + (length > 256);
-    tag[0] = (uint8_t)((extra ? 59 + extra : length - 1) << 2);
-    for (int k = 0; k < extra; k++) tag[1 + k] = (uint8_t)((length - 1) >> 8 * k);
-    return 1 + extra;
-}
-
 /* Zstandard, from the system's library where there is one -------------------------------------- */
 
 static struct {

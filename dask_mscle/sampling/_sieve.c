@@ -26,67 +26,33 @@ typedef enum { F8, F4, I8, I4, I2, I1, U4, U2, U1 } Kind;
 
 typedef struct { const void *data; Kind kind; } Column;
 typedef struct { Column column; int64_t low, size; const int64_t *lookup; } Category;
+/* A block of a column of the model: (at[i] - center) * scale. */
+typedef struct { const double *at; double center, scale; } Source;
 
 typedef struct {
     Py_ssize_t rows, numbers, products, dense, categories, pairs, blocks, outputs, slots, levels;
     Column *number;
     Category *category;
+    Source *source;
+    uint8_t *copied;
     const int64_t *product, *dense_column, *size, *pair, *block;
     const double *center, *scale, *table, *slot_weight, *uniform;
     const uint8_t *usable, *logged;
     int family, by_norm, offset_column, y_column;
     double lowest_eta, highest_eta, precision, weight, base, threshold;
-    double *total, *copied_total, *z, *eta, rest, dispersion_total, lowest_y, highest_y;
-    int64_t *count, *copied_count, *left, settled, leftover;
+    double *total, *copied_total, *z, *eta, *residual, *near_values;
+    double rest, dispersion_total, lowest_y, highest_y;
+    int64_t *count, *copied_count, *left, *near, summed, leftover, nearby;
     int32_t *cell;
 } Work;
 
-/* exp to about two units in the last place, without the library call that stops vectorising. */
-INLINE double exponential(double x) {
-    const double shifter = 6755399441055744.0; /* 1.5 * 2^52: adding it rounds to an integer */
-    x = x > -700 ? x : -700;
-    x = x < 700 ? x : 700;
-    double shifted = x * 1.4426950408889634 + shifter, k = shifted - shifter;
-    double r = x - k * 6.93147180369123816490e-01 - k * 1.90821492927058770002e-10, r2 = r * r;
-    double even = 1. / 479001600, odd = 1. / 6227020800;
-    even = even * r2 + 1. / 3628800, odd = odd * r2 + 1. / 39916800;
-    even = even * r2 + 1. / 40320, odd = odd * r2 + 1. / 362880;
-    even = even * r2 + 1. / 720, odd = odd * r2 + 1. / 5040;
-    even = even * r2 + 1. / 24, odd = odd * r2 + 1. / 120;
-    even = even * r2 + 1. / 2, odd = odd * r2 + 1. / 6;
-    uint64_t bits;
-    memcpy(&bits, &shifted, 8);
-    bits = (bits + 1023) << 52;
-    memcpy(&shifted, &bits, 8);
-    return (1 + (r + r2 * (even + r * odd))) * shifted;
-}
+#include "_sieve_math.h"
 
-/* log, likewise; NaN for anything but a positive, finite, normal number. */
-INLINE double logarithm(double x) {
-    uint64_t bits;
-    double mantissa, exponent;
-    memcpy(&bits, &x, 8);
-    const uint64_t power = (bits + 0x00095f619980c433) >> 52; /* puts the mantissa in 0.71..1.41 */
-    const uint64_t scaled = bits - ((power - 1023) << 52), shifted = power | 0x4330000000000000;
-    memcpy(&mantissa, &scaled, 8), memcpy(&exponent, &shifted, 8);
-    const double s = (mantissa - 1) / (mantissa + 1), s2 = s * s, s4 = s2 * s2;
-    const double even = (((1. / 19 * s4 + 1. / 15) * s4 + 1. / 11) * s4 + 1. / 7) * s4 + 1. / 3;
-    const double odd = (((1. / 21 * s4 + 1. / 17) * s4 + 1. / 13) * s4 + 1. / 9) * s4 + 1. / 5;
-    const double value = (exponent - (4503599627370496.0 + 1023)) * 0.6931471805599453 +
-                         2 * (s + s * s2 * (even + s2 * odd));
-    return (x > 1e-300) & (x < 1e300) ? value : NAN;
-}
-
-INLINE double dot(const double *restrict a, const double *restrict b) {
-    /* Four sums, so that each addition need not wait for the one before. */
-    enum { PART = BLOCK / 4 };
-    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-#pragma omp simd reduction(+ : s0, s1, s2, s3)
-    for (int i = 0; i < PART; i++) {
-        s0 += a[i] * b[i], s1 += a[i + PART] * b[i + PART];
-        s2 += a[i + 2 * PART] * b[i + 2 * PART], s3 += a[i + 3 * PART] * b[i + 3 * PART];
-    }
-    return (s0 + s1) + (s2 + s3);
+/* The processor cannot follow dozens of columns at once, so the next block is asked for. */
+INLINE void prefetch(const void *data, Py_ssize_t start, int bytes) {
+#if defined(__GNUC__)
+    for (int at = 0; at < bytes; at += 64) __builtin_prefetch((void *)((uintptr_t)data + start + at), 0, 2);
+#endif
 }
 
 #define READ_AS(TYPE, STATEMENT)                                      \
@@ -112,12 +78,8 @@ INLINE void load_number(Column column, Py_ssize_t first, int rows, double center
     READ_WHOLE(out[i] = ((double)value - center) * scale);
     }
     for (int i = rows; i < BLOCK; i++) out[i] = 0;
-#if defined(__GNUC__)
-    /* The processor cannot follow dozens of columns at once, so ask for the next block. */
-    const uintptr_t width = column.kind == F8 || column.kind == I8 ? 8 : 4;
-    const uintptr_t next = (uintptr_t)column.data + (first + BLOCK) * width;
-    for (uintptr_t at = next; at < next + BLOCK * width; at += 64) __builtin_prefetch((void *)at, 0, 2);
-#endif
+    const int width = column.kind == F8 || column.kind == I8 ? 8 : 4;
+    prefetch(column.data, (first + BLOCK) * width, BLOCK * width);
 }
 
 /* Marks rows whose value the pilot does not know by making `fault` NaN. */
@@ -126,30 +88,87 @@ INLINE void load_category(const Category *category, Py_ssize_t first, int rows,
     const Column column = category->column;
     const uint64_t low = (uint64_t)category->low, size = (uint64_t)category->size;
     const int64_t *restrict lookup = category->lookup;
+    int32_t signs = 0;
     switch (column.kind) {
     READ_WHOLE(uint64_t at = (uint64_t)value - low; out[i] = at < size ? (int32_t)lookup[at] : -1);
     default: break;
     }
     for (int i = rows; i < BLOCK; i++) out[i] = 0;
+    EACH signs |= out[i];
+    if (signs >= 0) return;
     EACH fault[i] = out[i] < 0 ? NAN : fault[i];
     EACH out[i] = out[i] < 0 ? 0 : out[i];
 }
 
+/* Brings column j's numbers into z, or only says where they are if they need not be there. */
+INLINE void load_column(Work *w, Py_ssize_t j, Py_ssize_t first, int rows, int in_place) {
+    double *restrict z = w->z + j * BLOCK;
+    const double center = w->center[j - 1], scale = w->scale[j - 1];
+    const Column column = w->number[j - 1];
+    if (in_place) {
+        w->source[j] = (Source){(const double *)column.data + first, center, scale};
+        return;
+    }
+    const int logged = w->logged[j - 1];
+    w->source[j] = (Source){z, 0, 1};
+    load_number(column, first, rows, logged ? 0 : center, logged ? 1 : scale, z);
+    if (logged) EACH z[i] = (logarithm(z[i]) - center) * scale;
+}
+
 /* Dense columns go four at a time from column j; past the last, zeros stand in. */
 static const double zeros[BLOCK];
-#define COLUMN(n) (j + n < w->dense ? w->z + w->dense_column[j + n] * BLOCK : zeros)
-#define SLOPE(n) (j + n < w->dense ? w->table[k * w->slots + j + n] : 0)
+#define SOURCE(n) (j + n < w->dense ? w->source[w->dense_column[j + n]] : (Source){zeros, 0, 0})
+#define COLUMN(n) SOURCE(n).at
+#define SLOPE(k, n) (j + n < w->dense ? w->table[(k) * w->slots + j + n] : 0)
+
+/* The norms and the first predictor. It asks for the first half of the next block as it goes, and
+ * add_dense_scores for the second, so that the memory is never idle. */
+INLINE void add_first_output(Work *w, double *restrict norm, double *restrict eta) {
+    for (Py_ssize_t j = 0; j < w->dense; j += 4) {
+        const Source a = SOURCE(0), b = SOURCE(1), c = SOURCE(2), d = SOURCE(3);
+        const double sa = SLOPE(0, 0), sb = SLOPE(0, 1), sc = SLOPE(0, 2), sd = SLOPE(0, 3);
+        for (int start = 0; start < BLOCK; start += 32) {
+            const Py_ssize_t ahead = 8 * BLOCK + 4 * start;
+            if (w->outputs == 1) {
+                prefetch(a.at, ahead, 128), prefetch(b.at, ahead, 128);
+                prefetch(c.at, ahead, 128), prefetch(d.at, ahead, 128);
+            }
+#pragma omp simd
+            for (int i = start; i < start + 32; i++) {
+                const double za = (a.at[i] - a.center) * a.scale, zb = (b.at[i] - b.center) * b.scale;
+                const double zc = (c.at[i] - c.center) * c.scale, zd = (d.at[i] - d.center) * d.scale;
+                norm[i] = norm[i] + za * za + zb * zb + zc * zc + zd * zd;
+                eta[i] = eta[i] + sa * za + sb * zb + sc * zc + sd * zd;
+            }
+        }
+    }
+}
+
+/* With several outputs every column is in z. They go two by four, which halves the reads. */
+INLINE void add_other_outputs(Work *w) {
+    double unused[BLOCK] = {0};
+    for (Py_ssize_t k = 1; k < w->outputs; k += 2) {
+        const Py_ssize_t next = k + 1 < w->outputs ? k + 1 : k;
+        double *restrict s = w->eta + k * BLOCK, *restrict t = next > k ? s + BLOCK : unused;
+        for (Py_ssize_t j = 0; j < w->dense; j += 4) {
+            const double *a = COLUMN(0), *b = COLUMN(1), *c = COLUMN(2), *d = COLUMN(3);
+            const double sa = SLOPE(k, 0), sb = SLOPE(k, 1), sc = SLOPE(k, 2), sd = SLOPE(k, 3);
+            const double ta = SLOPE(next, 0), tb = SLOPE(next, 1), tc = SLOPE(next, 2), td = SLOPE(next, 3);
+#pragma omp simd
+            EACH {
+                const double za = a[i], zb = b[i], zc = c[i], zd = d[i];
+                s[i] = s[i] + sa * za + sb * zb + sc * zc + sd * zd;
+                t[i] = t[i] + ta * za + tb * zb + tc * zc + td * zd;
+            }
+        }
+    }
+}
 
 /* The linear predictors and the squared norms. A value that is not finite ends up in `fault`. */
 INLINE void predict(Work *w, Py_ssize_t first, int rows, double *restrict norm,
                     double *restrict fault) {
-    for (Py_ssize_t j = 0; j < w->numbers; j++) {
-        double *restrict z = w->z + (1 + j) * BLOCK;
-        const double center = w->center[j], scale = w->scale[j];
-        const int logged = w->logged[j];
-        load_number(w->number[j], first, rows, logged ? 0 : center, logged ? 1 : scale, z);
-        if (logged) EACH z[i] = (logarithm(z[i]) - center) * scale;
-    }
+    for (Py_ssize_t j = 1; j <= w->numbers; j++)
+        load_column(w, j, first, rows, rows == BLOCK && !w->copied[j]);
     for (Py_ssize_t j = 0; j < w->products; j++) {
         double *restrict out = w->z + (1 + w->numbers + j) * BLOCK;
         const double *a = w->z + w->product[2 * j] * BLOCK, *b = w->z + w->product[2 * j + 1] * BLOCK;
@@ -168,21 +187,16 @@ INLINE void predict(Work *w, Py_ssize_t first, int rows, double *restrict norm,
         const double *offset = w->z + w->offset_column * BLOCK;
         EACH eta[i] = w->offset_column ? offset[i] : 0;
     }
-    for (Py_ssize_t j = 0; j < w->dense; j += 4) {
-        const double *a = COLUMN(0), *b = COLUMN(1), *c = COLUMN(2), *d = COLUMN(3);
-        EACH norm[i] += a[i] * a[i] + b[i] * b[i] + c[i] * c[i] + d[i] * d[i];
-        for (Py_ssize_t k = 0; k < w->outputs; k++) {
-            double *restrict eta = w->eta + k * BLOCK;
-            const double sa = SLOPE(0), sb = SLOPE(1), sc = SLOPE(2), sd = SLOPE(3);
-            EACH eta[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
-        }
-    }
+    add_first_output(w, norm, w->eta);
+    add_other_outputs(w);
     for (const int64_t *block = w->block; block < w->block + 3 * w->blocks; block += 3) {
         const int32_t *restrict cell = w->cell + block[0] * BLOCK;
         const double *restrict z = w->z + block[1] * BLOCK;
         const double *restrict weight = w->slot_weight + block[2];
-        EACH norm[i] += weight[cell[i]] * z[i] * z[i];
-        for (Py_ssize_t k = 0; k < w->outputs; k++) {
+        double *restrict first_eta = w->eta;
+        const double *restrict first_effect = w->table + block[2];
+        EACH norm[i] += weight[cell[i]] * z[i] * z[i], first_eta[i] += first_effect[cell[i]] * z[i];
+        for (Py_ssize_t k = 1; k < w->outputs; k++) {
             double *restrict eta = w->eta + k * BLOCK;
             const double *restrict effect = w->table + k * w->slots + block[2];
             EACH eta[i] += effect[cell[i]] * z[i];
@@ -191,22 +205,24 @@ INLINE void predict(Work *w, Py_ssize_t first, int rows, double *restrict norm,
     EACH fault[i] += (norm[i] + w->eta[i]) * 0;
 }
 
-/* Replaces the predictors by the scores, and gives each row's squared residual size. */
+/* The scores, and each row's squared residual size. */
 INLINE void score(Work *w, double *restrict size, double *restrict fault) {
-    double *restrict eta = w->eta;
-    const double *restrict y = w->z + w->y_column * BLOCK;
+    double *restrict residual = w->residual;
+    const double *restrict eta = w->eta, *restrict y = w->z + w->y_column * BLOCK;
     if (w->family == SOFTMAX) {
         const int32_t *restrict label = w->cell + (w->categories - 1) * BLOCK;
         double total[BLOCK], baseline[BLOCK];
         EACH total[i] = 1, baseline[i] = size[i] = 0;
         for (Py_ssize_t k = 0; k < w->outputs; k++) {
-            double *restrict odds = eta + k * BLOCK;
-            EACH fault[i] = odds[i] < 600 ? fault[i] : NAN;
-            EACH odds[i] = exponential(odds[i]), total[i] += odds[i];
+            const double *restrict log_odds = eta + k * BLOCK;
+            double *restrict odds = residual + k * BLOCK;
+            EACH fault[i] = log_odds[i] < 600 ? fault[i] : NAN;
+            exponentials(log_odds, -700, 700, odds);
+            EACH total[i] += odds[i];
         }
         EACH total[i] = 1 / total[i];
         for (int32_t k = 0; k < w->outputs; k++) {
-            double *restrict r = eta + k * BLOCK;
+            double *restrict r = residual + k * BLOCK;
             EACH r[i] = (label[i] == k + 1 ? 1.0 : 0.0) - r[i] * total[i];
             EACH size[i] += r[i] * r[i], baseline[i] += r[i];
         }
@@ -214,11 +230,13 @@ INLINE void score(Work *w, double *restrict size, double *restrict fault) {
         return;
     }
     if (w->family == POISSON) {
-        const double low = w->lowest_eta, high = w->highest_eta, whole = 4503599627370496.0;
-        EACH eta[i] = exponential(eta[i] < low ? low : eta[i] > high ? high : eta[i]);
+        const double whole = 4503599627370496.0;
+        exponentials(eta, w->lowest_eta, w->highest_eta, residual);
         EACH fault[i] = (y[i] >= 0) & (y[i] + whole - whole == y[i]) ? fault[i] : NAN;
+    } else {
+        EACH residual[i] = eta[i];
     }
-    EACH eta[i] = (y[i] - eta[i]) * w->precision, size[i] = eta[i] * eta[i];
+    EACH residual[i] = (y[i] - residual[i]) * w->precision, size[i] = residual[i] * residual[i];
 }
 
 /* Several outputs go three by four, which reads each value a third as often. */
@@ -227,7 +245,7 @@ INLINE void add_dense_scores(Work *w) {
     for (; k + 3 <= w->outputs; k += 3)
         for (Py_ssize_t j = 0; j < w->dense; j += 4) {
             const double *a = COLUMN(0), *b = COLUMN(1), *c = COLUMN(2), *d = COLUMN(3);
-            const double *r = w->eta + k * BLOCK, *s = r + BLOCK, *t = s + BLOCK;
+            const double *r = w->residual + k * BLOCK, *s = r + BLOCK, *t = s + BLOCK;
             double ra = 0, rb = 0, rc = 0, rd = 0, sa = 0, sb = 0, sc = 0, sd = 0;
             double ta = 0, tb = 0, tc = 0, td = 0;
 #pragma omp simd reduction(+ : ra, rb, rc, rd, sa, sb, sc, sd, ta, tb, tc, td)
@@ -242,40 +260,63 @@ INLINE void add_dense_scores(Work *w) {
                     w->total[(k + m) * w->slots + j + n] += sums[m][n];
         }
     for (; k < w->outputs; k++)
-        for (Py_ssize_t j = 0; j < w->dense; j++)
-            w->total[k * w->slots + j] += dot(w->eta + k * BLOCK, COLUMN(0));
+        for (Py_ssize_t j = 0; j < w->dense; j++) {
+            const Source x = SOURCE(0);
+            if (w->outputs == 1) prefetch(x.at, 12 * BLOCK, 4 * BLOCK);
+            w->total[k * w->slots + j] += dot(w->residual + k * BLOCK, x.at, x.center) * x.scale;
+        }
 }
 
 INLINE void sift_block(Work *w, Py_ssize_t first, int rows) {
-    double norm[BLOCK] = {0}, fault[BLOCK] = {0}, priority[BLOCK], share[BLOCK] = {0};
+    double norm[BLOCK] = {0}, fault[BLOCK] = {0}, priority[BLOCK];
     predict(w, first, rows, norm, fault);
     score(w, priority, fault);
     if (w->by_norm & 1) EACH priority[i] *= norm[i];
     EACH priority[i] = sqrt(priority[i]) * w->weight + w->base + fault[i];
 
-    /* A NaN priority fails the comparison, so a row with any fault is left too. */
-    int others[BLOCK], count = 0;
+    /* A NaN priority fails the comparison, so rows with a fault are among the others. */
+    int others[BLOCK], count = 0, unsummed = 0;
     const double *restrict uniform = w->uniform + first;
-    for (int i = 0; i < rows; i++) share[i] = uniform[i] > w->threshold * priority[i] ? 1 : 0;
+    uint8_t is_other[BLOCK];
+    memset(is_other, 1, BLOCK);
+    for (int i = 0; i < rows; i++) is_other[i] = !(uniform[i] > w->threshold * priority[i]);
     if (w->usable)
-        for (int i = 0; i < rows; i++) share[i] = w->usable[first + i] ? share[i] : 0;
-    for (int i = 0; i < BLOCK; i++) others[count] = i, count += share[i] == 0;
-    w->settled += BLOCK - count;
-    for (int n = 0; n < count; n++) {
-        const int i = others[n];
-        if (i < rows && (!w->usable || w->usable[first + i])) w->left[w->leftover++] = first + i;
-        if (priority[i] - priority[i] != 0)
-            for (Py_ssize_t j = 1; j <= w->numbers + w->products; j++) w->z[j * BLOCK + i] = 0;
-        for (Py_ssize_t k = 0; k < w->outputs; k++) w->eta[k * BLOCK + i] = 0;
-        priority[i] = 0;
+        for (int i = 0; i < rows; i++) is_other[i] |= !w->usable[first + i];
+    for (int i = 0; i < BLOCK; i += 8) {
+        uint64_t any;
+        memcpy(&any, is_other + i, 8);
+        if (any)
+            for (int k = i; k < i + 8; k++) others[count] = k, count += is_other[k];
     }
+    for (int n = 0; n < count; n++) {
+        const int i = others[n], usable = i < rows && (!w->usable || w->usable[first + i]);
+        const int sound = priority[i] - priority[i] == 0;
+        priority[i] = 0;
+        if (usable && sound) {
+            double *values = w->near_values + w->nearby * (1 + w->outputs);
+            values[0] = norm[i], w->near[w->nearby++] = first + i, is_other[i] = 0;
+            for (Py_ssize_t k = 0; k < w->outputs; k++) values[1 + k] = w->eta[k * BLOCK + i];
+            continue;
+        }
+        others[unsummed++] = i;
+        if (usable) w->left[w->leftover++] = first + i;
+        /* A zero score would not cancel a NaN. */
+        for (Py_ssize_t j = 1; !sound && j <= w->numbers + w->products; j++) {
+            const double value = w->source[j].at[i];
+            if (fabs(value) < 1e100) continue;
+            if (w->source[j].at != w->z + j * BLOCK) load_column(w, j, first, rows, 0);
+            w->z[j * BLOCK + i] = 0;
+        }
+        for (Py_ssize_t k = 0; k < w->outputs; k++) w->residual[k * BLOCK + i] = 0;
+    }
+    w->summed += BLOCK - unsummed;
 
-    w->rest += dot(priority, share);
+    w->rest += dot(priority, w->z, 0);
     add_dense_scores(w);
     for (const int64_t *block = w->block; block < w->block + 3 * w->blocks; block += 3)
         for (Py_ssize_t k = 0; k < w->outputs; k++) {
             const int32_t *restrict cell = w->cell + block[0] * BLOCK;
-            const double *restrict z = w->z + block[1] * BLOCK, *restrict r = w->eta + k * BLOCK;
+            const double *restrict z = w->z + block[1] * BLOCK, *restrict r = w->residual + k * BLOCK;
             double *restrict total = w->copied_total + COPIES * (k * w->slots + block[2]);
             for (int i = 0; i < BLOCK; i += COPIES)
                 for (int c = 0; c < COPIES; c++) total[COPIES * cell[i + c] + c] += r[i + c] * z[i + c];
@@ -285,22 +326,35 @@ INLINE void sift_block(Work *w, Py_ssize_t first, int rows) {
         const int32_t *restrict cell = w->cell + j * BLOCK;
         for (int i = 0; i < BLOCK; i += COPIES)
             for (int c = 0; c < COPIES; c++) counts[COPIES * cell[i + c] + c]++;
-        for (int n = 0; n < count; n++) counts[COPIES * cell[others[n]] + n % COPIES]--;
+        for (int n = 0; n < unsummed; n++) counts[COPIES * cell[others[n]] + n % COPIES]--;
     }
     if (w->family == GAUSSIAN)
-        w->dispersion_total += (dot(w->eta, w->eta) / w->precision - (BLOCK - count)) / 2;
+        w->dispersion_total += (dot(w->residual, w->residual, 0) / w->precision - (BLOCK - unsummed)) / 2;
     if (w->family != SOFTMAX) {
         const double *restrict y = w->z + w->y_column * BLOCK;
         double low = w->lowest_y, high = w->highest_y;
-        EACH if ((y[i] < low || y[i] > high) && share[i] != 0) {
-            low = y[i] < low ? y[i] : low;
-            high = y[i] > high ? y[i] : high;
+        int64_t beyond = 0;
+        EACH beyond |= (y[i] < low) | (y[i] > high);
+        for (int i = 0; beyond && i < BLOCK; i++) {
+            low = y[i] < low && !is_other[i] ? y[i] : low;
+            high = y[i] > high && !is_other[i] ? y[i] : high;
         }
         w->lowest_y = low, w->highest_y = high;
     }
 }
 
+/* Doubles that only the dense loops of a single output read are left where they are. */
+INLINE void choose_copies(Work *w) {
+    for (Py_ssize_t j = 1; j <= w->numbers; j++)
+        w->copied[j] = w->outputs > 1 || w->logged[j - 1] || w->number[j - 1].kind != F8;
+    for (Py_ssize_t j = 0; j < 2 * w->products; j++) w->copied[w->product[j]] = 1;
+    for (Py_ssize_t j = 0; j < w->blocks; j++) w->copied[w->block[3 * j + 1]] = 1;
+    w->copied[w->offset_column] = w->copied[w->y_column] = 1;
+}
+
 INLINE void sift_rows(Work *w) {
+    choose_copies(w);
+    for (Py_ssize_t j = 0; j <= w->numbers + w->products; j++) w->source[j] = (Source){w->z + j * BLOCK, 0, 1};
     EACH w->z[i] = 1;
     for (Py_ssize_t first = 0; first < w->rows; first += BLOCK)
         sift_block(w, first, w->rows - first < BLOCK ? (int)(w->rows - first) : BLOCK);

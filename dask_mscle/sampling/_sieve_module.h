@@ -64,16 +64,18 @@ static int indices_are_sound(const Work *w) {
 
 static PyObject *sift(PyObject *module, PyObject *arguments) {
     Work w = {.lowest_y = INFINITY, .highest_y = -INFINITY};
-    PyObject *numbers, *categories, *uniform, *usable, *total, *count, *left, *result = NULL;
+    PyObject *numbers, *categories, *uniform, *usable, *total, *count, *left, *near, *near_values;
+    PyObject *result = NULL;
     PyObject *center, *scale, *logged, *product, *dense, *size, *pair, *block, *table, *slot_weight;
-    if (!PyArg_ParseTuple(arguments, "(OOOOOOOOOOiiiiddddd)O!O!OOdOOO", &center, &scale, &logged,
+    if (!PyArg_ParseTuple(arguments, "(OOOOOOOOOOiiiiddddd)O!O!OOdOOOOO", &center, &scale, &logged,
                           &product, &dense, &size, &pair, &block, &table, &slot_weight, &w.family, &w.by_norm,
                           &w.offset_column, &w.y_column, &w.lowest_eta, &w.highest_eta,
                           &w.precision, &w.weight, &w.base, &PyList_Type, &numbers, &PyList_Type,
-                          &categories, &uniform, &usable, &w.threshold, &total, &count, &left))
+                          &categories, &uniform, &usable, &w.threshold, &total, &count, &left, &near,
+                          &near_values))
         return NULL;
     w.numbers = PyList_Size(numbers), w.categories = PyList_Size(categories);
-    Views views = {calloc(20 + w.numbers + 2 * w.categories, sizeof(Py_buffer)), 0, 0}, *v = &views;
+    Views views = {calloc(22 + w.numbers + 2 * w.categories, sizeof(Py_buffer)), 0, 0}, *v = &views;
     w.number = calloc(w.numbers + 1, sizeof(Column));
     w.category = calloc(w.categories + 1, sizeof(Category));
     if (!views.view || !w.number || !w.category) goto out_of_memory;
@@ -82,7 +84,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     w.rows = w.products = w.dense = w.pairs = w.blocks = w.slots = w.levels = -1;
     w.uniform = typed(v, uniform, F8, 0, &w.rows);
     w.usable = usable == Py_None ? NULL : sized(v, usable, U1, 0, w.rows);
-    w.left = sized(v, left, I8, 1, w.rows);
+    w.left = sized(v, left, I8, 1, w.rows), w.near = sized(v, near, I8, 1, w.rows);
     w.center = sized(v, center, F8, 0, w.numbers), w.scale = sized(v, scale, F8, 0, w.numbers);
     w.logged = sized(v, logged, U1, 0, w.numbers);
     w.product = typed(v, product, I8, 0, &w.products), w.products /= 2;
@@ -93,6 +95,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     w.slot_weight = typed(v, slot_weight, F8, 0, &w.slots);
     w.table = typed(v, table, F8, 0, &table_size), w.outputs = w.slots ? table_size / w.slots : 0;
     w.total = sized(v, total, F8, 1, table_size);
+    w.near_values = sized(v, near_values, F8, 1, w.rows * (1 + w.outputs));
     w.count = typed(v, count, I8, 1, &w.levels);
     for (Py_ssize_t j = 0; j < w.numbers; j++) {
         Py_ssize_t rows = w.rows;
@@ -112,24 +115,28 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
         goto done;
     }
     w.z = malloc(sizeof(double) * BLOCK * (1 + w.numbers + w.products));
-    w.eta = malloc(sizeof(double) * BLOCK * w.outputs);
+    w.eta = malloc(sizeof(double) * BLOCK * w.outputs * 2);
     w.cell = malloc(sizeof(int32_t) * BLOCK * (1 + w.categories + w.pairs));
     w.copied_total = calloc(COPIES * table_size, sizeof(double));
     w.copied_count = calloc(COPIES * w.levels + 1, sizeof(int64_t));
+    w.source = malloc(sizeof(Source) * (1 + w.numbers + w.products));
+    w.copied = malloc(1 + w.numbers + w.products);
+    if (!w.source || !w.copied) goto out_of_memory;
     if (!w.z || !w.eta || !w.cell || !w.copied_total || !w.copied_count) goto out_of_memory;
+    w.residual = w.eta + BLOCK * w.outputs;
 
     Py_BEGIN_ALLOW_THREADS
     sift_best(&w);
     Py_END_ALLOW_THREADS
-    result = Py_BuildValue("LLdddd", (long long)w.settled, (long long)w.leftover, w.rest,
-                           w.dispersion_total, w.lowest_y, w.highest_y);
+    result = Py_BuildValue("LLLdddd", (long long)w.summed, (long long)w.leftover,
+                           (long long)w.nearby, w.rest, w.dispersion_total, w.lowest_y, w.highest_y);
     goto done;
 out_of_memory:
     PyErr_NoMemory();
 done:
     for (Py_ssize_t k = 0; k < views.used; k++) PyBuffer_Release(views.view + k);
     free(views.view), free(w.number), free(w.category), free(w.z), free(w.eta), free(w.cell);
-    free(w.copied_total), free(w.copied_count);
+    free(w.copied_total), free(w.copied_count), free(w.source), free(w.copied);
     return result;
 }
 

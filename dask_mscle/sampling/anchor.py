@@ -20,12 +20,10 @@ _LOG_MEAN_MARGIN = 5.0
 
 
 @dataclass(frozen=True)
-class Scored:
+class Predicted:
     """A frame against an anchor. A class that the anchor lacks has the code len(classes)."""
 
     frame: Frame
-    matrix: Matrix
-    codes: dict[int, Codes]
     y: Array
     labels: Codes | None  # for a response of classes
     eta: Array  # (outputs, rows)
@@ -42,6 +40,14 @@ class Scored:
     def known_score(self) -> Array:
         """Rows that the anchor cannot speak for stay out of the full-data score."""
         return self.score if self.unknown is None else np.where(self.unknown, 0.0, self.score)
+
+
+@dataclass(frozen=True)
+class Scored(Predicted):
+    """With the model matrix that the predictors came from."""
+
+    matrix: Matrix
+    codes: dict[int, Codes]
 
 
 @dataclass(frozen=True)
@@ -73,12 +79,7 @@ class Anchor:
         """`matrix` is the frame's in this encoding, if it is at hand."""
         encoding, model = self.encoding, self.encoding.model
         codes = encoding.codes(frame)
-        labels = new_class = None
-        if isinstance(self.family, ScalarFamily):
-            y = read_numbers(model, self.family, frame)
-        else:
-            labels = self._response.codes(*frame.categories(model.response))
-            y, new_class = labels.slots, labels.unknown
+        y, labels = self._read_response(frame)
         with np.errstate(invalid="ignore", over="ignore"):
             matrix = matrix or encoding.matrix(frame, codes, check=False)
             # An infinite value leaves a mark on the product even where its coefficient is zero.
@@ -87,12 +88,29 @@ class Anchor:
                 encoding.matrix(frame, codes)
         if model.offset is not None:
             eta += model.offsets(frame)
-        if self.bounds is not None:
-            np.clip(eta, *self.bounds, out=eta)
-        score = self.family.score(y, eta, self.log_dispersion) if len(self.table) else eta[:0]
         masks = [mask for c in codes.values() if (mask := c.unknown) is not None]
         new_level = np.logical_or.reduce(masks) if masks else None
-        return Scored(frame, matrix, codes, y, labels, eta, score, new_level, new_class)
+        new_class = None if labels is None else labels.unknown
+        eta, score = self._scores(y, eta)
+        return Scored(frame, y, labels, eta, score, new_level, new_class, matrix, codes)
+
+    def predicted(self, frame: Frame, eta: Array) -> Predicted:
+        """For rows of known levels and classes, whose predictors were computed elsewhere."""
+        y, labels = self._read_response(frame)
+        return Predicted(frame, y, labels, *self._scores(y, eta), None, None)
+
+    def _read_response(self, frame: Frame) -> tuple[Array, Codes | None]:
+        model = self.encoding.model
+        if isinstance(self.family, ScalarFamily):
+            return read_numbers(model, self.family, frame), None
+        labels = self._response.codes(*frame.categories(model.response))
+        return labels.slots, labels
+
+    def _scores(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The bounded predictors, and the scores at them."""
+        if self.bounds is not None:
+            np.clip(eta, *self.bounds, out=eta)
+        return eta, self.family.score(y, eta, self.log_dispersion) if len(self.table) else eta[:0]
 
     def total(self, scored: Scored, rates: Array | None) -> Array:
         """The frame's summed score: each output's slots, then any dispersion."""

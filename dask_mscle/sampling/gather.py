@@ -8,6 +8,11 @@ from ..stats.arrays import Array
 from ..stats.threads import all_cores, by_column
 
 
+def release_memory() -> None:
+    """Hand back what Arrow's allocator has kept of freed rows, for NumPy's to use."""
+    pa.default_memory_pool().release_unused()
+
+
 def contiguous(table: pa.Table, rows: Array | None = None) -> pa.Table:
     """All rows or the given ones, in as few chunks as Arrow's types allow."""
     wanted = None if rows is None else pa.array(rows)

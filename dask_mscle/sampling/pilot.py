@@ -13,7 +13,7 @@ from ..formula.reporting import Reporting
 from ..stats import designs
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily, ScalarFamily
-from .anchor import Anchor, Scored
+from .anchor import Anchor, Predicted, Scored
 from .external import External
 
 # A row of an unknown level is scored as if its level were average. That may be far off, so it
@@ -58,7 +58,9 @@ class Pilot:
         """Under gamma the probabilities are given outright, not scaled to a size."""
         return None if self.gamma is None else self.mean_score or 1 / self.gamma
 
-    def priorities(self, scored: Scored, external: External, rates: Array | None) -> Priorities:
+    def priorities(
+        self, scored: Predicted, norms: Array, external: External, rates: Array | None
+    ) -> Priorities:
         family, rows = self.anchor.family, len(scored.y)
         if not self.mean_score:
             flat = (
@@ -67,7 +69,7 @@ class Pilot:
                 else self.class_shares * 0 + 1
             )
             return Priorities(np.ones(rows), lambda kept: np.outer(flat, np.ones(len(kept))))
-        scores = self.scores(scored, external, rates)
+        scores = self.scores(scored, norms, external, rates)
         shares = np.array([self.uniform_share, max(self.uniform_share, _UNKNOWN_SHARE)])
         shares = np.maximum(shares, designs.SMALLEST_PRIORITY)
         caps = np.array([designs.LARGEST_PRIORITY, _UNKNOWN_CAP])
@@ -92,10 +94,11 @@ class Pilot:
 
         return Priorities(observed, profile)
 
-    def scores(self, scored: Scored, external: External, rates: Array | None) -> Priorities:
+    def scores(
+        self, scored: Predicted, norms: Array, external: External, rates: Array | None
+    ) -> Priorities:
         """The design's raw scores; for numbers the profile is just center and slope."""
         anchor, family, frame = self.anchor, self.anchor.family, scored.frame
-        norms = self._norms(scored, external)
         if isinstance(family, ScalarFamily):
 
             def line(kept: Array) -> Array:
@@ -133,7 +136,7 @@ class Pilot:
         own = np.minimum(scored.y, len(anchor.classes) - 1)
         return Priorities(by_class[own, np.arange(len(own))], lambda kept: by_class[:, kept])
 
-    def _norms(self, scored: Scored, external: External) -> Array:
+    def norms(self, scored: Scored, external: External) -> Array:
         """The design's h(x)."""
         if external.norm is not None:
             return external.norms(scored.frame)

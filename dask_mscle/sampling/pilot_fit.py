@@ -82,10 +82,10 @@ def _fit_encoded(
         scored = anchor.score(frame, scored.matrix)
     anchor = anchor.bounded_by(scored.eta)
 
-    pilot = _rule(job, anchor, scored, weights, rates)
+    pilot, norms = _rule(job, anchor, scored, weights, rates)
     if pilot.fixed_scale is not None:
         return PilotFit(pilot, pilot.fixed_scale, weights.sum())
-    priority = pilot.priorities(scored, job.external, rates).observed
+    priority = pilot.priorities(scored, norms, job.external, rates).observed
     # The largest priorities and the best row groups are trusted least: they may be flukes.
     trimmed = np.minimum(
         priority, np.quantile(priority, 0.99, weights=weights, method="inverted_cdf")
@@ -226,7 +226,10 @@ def _given_coefficients(anchor: Anchor, given: Any) -> Array:
     return (reporting.to_working @ values).T
 
 
-def _rule(job: Job, anchor: Anchor, scored: Scored, weights: Array, rates: Array | None) -> Pilot:
+def _rule(
+    job: Job, anchor: Anchor, scored: Scored, weights: Array, rates: Array | None
+) -> tuple[Pilot, Array]:
+    """The pilot, and its own rows' norms."""
     options, matrix, outputs = job.options, scored.matrix, len(anchor.table)
     shares = weights / weights.sum()
     slot_weights = np.zeros(matrix.slots)
@@ -263,11 +266,12 @@ def _rule(job: Job, anchor: Anchor, scored: Scored, weights: Array, rates: Array
         isinstance(anchor.family, ScalarFamily) and not np.ptp(scored.y) + anchor.family.counts
     )
     if options.design == "uniform" or not outputs or constant:
-        return pilot
+        return pilot, np.ones(len(shares))
     if scored.unknown is not None and not scored.unknown.all():
         shares = np.where(scored.unknown, 0.0, shares)
-    mean = np.average(pilot.scores(scored, job.external, rates).observed, weights=shares)
-    return replace(pilot, mean_score=float(mean) if 1e-200 < mean < np.inf else 0.0)
+    norms = pilot.norms(scored, job.external)
+    mean = np.average(pilot.scores(scored, norms, job.external, rates).observed, weights=shares)
+    return replace(pilot, mean_score=float(mean) if 1e-200 < mean < np.inf else 0.0), norms
 
 
 def _inverse_information(anchor: Anchor, scored: Scored, weights: Array) -> Array:

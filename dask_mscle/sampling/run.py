@@ -20,6 +20,7 @@ from ..stats.arrays import Array
 from ..stats.families import ClassFamily
 from .anchor import Anchor
 from .drift import drift_notice
+from .gather import release_memory
 from .graph import Executor
 from .limits import check_memory
 from .pilot import Pilot
@@ -89,14 +90,16 @@ class Run:
                 least_scale = merged.scale * job.options.n / merged.expected_size() * 1.05
         with timed(self.seconds, "scan"):
             classes = self._check_response(merged.tally)
-            rows = settle(job, saved.pilot, merged, classes)
-        log.info("scan: kept %s of %s usable rows", f"{len(rows):,}", f"{merged.tally.used:,}")
+            rows, tally = settle(job, saved.pilot, merged, classes), merged.tally
+            del merged
+            release_memory()
+        log.info("scan: kept %s of %s usable rows", f"{len(rows):,}", f"{tally.used:,}")
         if not len(rows):
             raise DataError(f"No row was sampled at n = {job.options.n}. Raise n.")
         notices = [drift_notice(saved.pilot, new), self._skipped_notice()]
         found = tuple(notice for notice in notices if notice)
         skipped = tuple(sorted(self.skipped))
-        return Drawn(rows, saved.pilot, merged.tally, classes, skipped, found, self.seconds)
+        return Drawn(rows, saved.pilot, tally, classes, skipped, found, self.seconds)
 
     def outstanding(self) -> Work:
         """What a scan would read, given what is stored."""
@@ -181,10 +184,12 @@ class Run:
                 except PilotDamage as damage:
                     self.skipped.update(damage.args)
                     return self._new_pilot()
+                release_memory()
                 fitted = fit_pilot(job, pool, self.given)
                 # The lengths of a Dask DataFrame's partitions are not known, so neither is N.
                 pilot, ceiling = fitted.pilot, fitted.ceiling if rows else np.inf
                 ceiling, rows = pilot.fixed_scale or ceiling, fitted.usable_rows
+                del pool
                 log.info("pilot: fitted on %s rows", f"{pilot.rows:,}")
             check_memory(job, pilot, work.plan.schema, rows, row_bytes)
         lake = None if isinstance(self.given, Pilot) else job.files_fingerprint

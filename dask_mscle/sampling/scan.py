@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,14 +14,15 @@ import pyarrow.compute as pc
 from ..errors import DataError
 from ..formula.encoding import Codes
 from ..formula.learning import refuse_identifier
+from ..formula.model import Frame
 from ..lake import Batch, DamagedFileError, DataFile, Split, plain
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily
 from . import result
-from .anchor import Anchor, Scored
+from .anchor import Anchor, Predicted, Scored
 from .external import External
 from .floors import cell_id
-from .pilot import Pilot
+from .pilot import Pilot, Priorities
 from .randomness import row_uniforms
 from .response import check_class_count
 from .result import ScanResult, Tally
@@ -40,6 +41,22 @@ class _Rows:
     positions: Array
     uniforms: Array
 
+    def __len__(self) -> int:
+        return len(self.uniforms)
+
+
+@dataclass
+class _Task:
+    """What a task has seen, and the rows that it has not yet merged."""
+
+    tally: Tally
+    scale: float
+    rest: float = 0.0  # the summed priority of the rows not kept
+    unscored: list[_Rows] = field(default_factory=list)
+    near: list[_Rows] = field(default_factory=list)
+    measures: list[tuple[Array, Array]] = field(default_factory=list)  # the sieve's, of those
+    kept: list[pa.RecordBatch] = field(default_factory=list)
+
 
 @dataclass(frozen=True)
 class Scanner:
@@ -53,105 +70,127 @@ class Scanner:
     ceiling: float
 
     def __call__(self, split: Split, partition: Any) -> ScanResult:
+        task = _Task(Tally(), self.ceiling)
         held = ScanResult(Tally(), scale=self.ceiling)
-        pending: list[pa.RecordBatch] = []
-        waiting: list[_Rows] = []
-        rest, gathered = 0.0, 0
         try:
             for batch in split.batches(self.batch_rows, partition=partition):
-                rows, settled = self._sift(batch, held)
-                waiting.append(rows)
-                rest, gathered = rest + settled, gathered + len(rows.uniforms)
-                del batch, rows  # Else they would outlive their use, while the next is decoded.
-                if gathered > self.batch_rows // 4:
-                    rest += self._examine(waiting, held, pending)
-                    waiting, gathered = [], 0
-                    if sum(map(len, pending)) > self.n:
-                        held, pending, rest = self._absorb(held, pending, rest), [], 0.0
+                self._sift(batch, task)
+                del batch  # Else it would outlive its use, while the next is decoded.
+                if sum(map(len, (*task.unscored, *task.near))) > self.batch_rows // 4:
+                    self._examine(task)
+                    if sum(map(len, task.kept)) > self.n:
+                        held = self._absorb(held, task)
+                        task = _Task(held.tally, held.scale)
         except DamagedFileError as error:
             if not self.skip_damaged:
                 raise
             return ScanResult(Tally(damaged={error.name}))
-        if waiting:
-            rest += self._examine(waiting, held, pending)
-        return self._absorb(held, pending, rest)
+        self._examine(task)
+        return self._absorb(held, task)
 
     def merge(self, parts: Sequence[ScanResult]) -> ScanResult:
         merged = result.merge(parts, self.n, resize=self.pilot.fixed_scale is None)
         self._check_limits(merged.tally, "the data")
         return merged
 
-    def _absorb(self, held: ScanResult, pending: list[pa.RecordBatch], rest: float) -> ScanResult:
-        rows = pa.Table.from_batches(pending) if pending else None
-        return self.merge([held, ScanResult(Tally(), rows, held.scale, rest)])
+    def _absorb(self, held: ScanResult, task: _Task) -> ScanResult:
+        rows = pa.Table.from_batches(task.kept) if task.kept else None
+        latest = ScanResult(task.tally, rows, task.scale, task.rest)
+        return self.merge([replace(held, tally=Tally()), latest])
 
     @cached_property
     def _sieve(self) -> Sieve | None:
         return Sieve.of(self.pilot, self.external)
 
-    def _sift(self, batch: Batch, held: ScanResult) -> tuple[_Rows, float]:
-        """The rows that need a closer look, and the summed priority of the others."""
-        rows = batch.data.num_rows
-        uniforms = row_uniforms(self.seed, "scan", batch.file.name, batch.first_row, rows)
-        if rows < _SIEVE_ROWS or held.scale > _SIEVE_SCALE or self._sieve is None:
-            return _Rows(batch.data, batch.file, batch.first_row + np.arange(rows), uniforms), 0.0
-        sifted = self._sieve(batch.data, uniforms, held.scale)
-        held.tally.add(sifted.tally)
-        left = sifted.left
-        data = batch.data if len(left) == rows else pc.take(batch.data, left, boundscheck=False)
-        return _Rows(
-            data, batch.file, batch.first_row + left, uniforms[left]
-        ), sifted.tally.priority
+    def _sift(self, batch: Batch, task: _Task) -> None:
+        """Sum up what the compiled loop can, and set aside the rows that need a closer look."""
+        data, first, rows = batch.data, batch.first_row, batch.data.num_rows
+        uniforms = row_uniforms(self.seed, "scan", batch.file.name, first, rows)
+        if rows < _SIEVE_ROWS or task.scale > _SIEVE_SCALE or self._sieve is None:
+            task.unscored.append(_Rows(data, batch.file, first + np.arange(rows), uniforms))
+            return
 
-    def _examine(
-        self, waiting: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]
-    ) -> float:
+        def taken(some: Array) -> _Rows:
+            part = data if len(some) == rows else pc.take(data, some, boundscheck=False)
+            return _Rows(part, batch.file, first + some, uniforms[some])
+
+        sifted = self._sieve(data, uniforms, task.scale)
+        task.tally.add(sifted.tally)
+        task.rest += sifted.tally.priority
+        if len(sifted.left):
+            task.unscored.append(taken(sifted.left))
+        if len(sifted.near):
+            task.near.append(taken(sifted.near))
+            task.measures.append((sifted.squares, sifted.eta))
+
+    def _examine(self, task: _Task) -> None:
+        """Move the rows that were set aside to the kept ones and the tally."""
+        if task.near:
+            self._weigh_near(task)
         try:
-            return self._scan(waiting, held, pending)
+            if task.unscored:
+                self._score(task.unscored, task)
         except DataError as error:
             # The rows may be of many files, and the message should name the one at fault.
-            for rows in waiting if len(waiting) > 1 else ():
+            for rows in task.unscored if len(task.unscored) > 1 else ():
                 try:
-                    self._scan([rows], ScanResult(Tally(), scale=0.0), [])
+                    self._score([rows], _Task(Tally(), 0.0))
                 except DataError as located:
                     raise located from None
             raise error
+        task.unscored, task.near, task.measures = [], [], []
 
-    def _scan(self, parts: list[_Rows], held: ScanResult, pending: list[pa.RecordBatch]) -> float:
-        """Move rows to `pending` and the tally; return the summed priority of those not kept."""
-        anchor, tally = self.pilot.anchor, held.tally
-        data = pa.concat_batches([part.data for part in parts]) if parts[1:] else parts[0].data
-        origin = parts[0].file.path if parts[0].file == parts[-1].file else "the data"
-        frame = anchor.encoding.model.frame(data, origin)
-        tally.read += data.num_rows
+    def _weigh_near(self, task: _Task) -> None:
+        squares, eta = (np.concatenate(parts, axis=-1) for parts in zip(*task.measures, strict=True))
+        anchor = self.pilot.anchor
+        scored = anchor.predicted(Frame(*_joined(task.near)), eta)
+        norms = np.sqrt(squares) if self.pilot.design == "auto" else np.ones(len(squares))
+        priorities = self.pilot.priorities(scored, norms, self.external, None)
+        kept = np.arange(len(squares))
+        level_ids = np.zeros((len(anchor.encoding.categories), len(kept)), np.int64)
+        self._hold(task.near, scored, priorities, kept, level_ids, task)
+
+    def _score(self, parts: list[_Rows], task: _Task) -> None:
+        pilot, tally = self.pilot, task.tally
+        model = pilot.anchor.encoding.model
+        frame = model.frame(*_joined(parts))
+        tally.read += sum(map(len, parts))
         tally.filtered_out += frame.filtered_out
         tally.dropped_missing += frame.dropped_missing
         if not len(frame):
-            return 0.0
-        scored = anchor.score(frame)
-        rates = self.external.own_rates(frame, anchor.encoding.model.response)
+            return
+        scored = pilot.anchor.score(frame)
+        rates = self.external.own_rates(frame, model.response)
         self._count(scored, rates, tally)
-        priorities = self.pilot.priorities(scored, self.external, rates)
-        priority = priorities.observed
-        tally.priority += float(priority.sum())
+        norms = pilot.norms(scored, self.external) if pilot.mean_score else np.ones(len(frame))
+        priorities = pilot.priorities(scored, norms, self.external, rates)
 
         u = np.concatenate([part.uniforms for part in parts])
-        u = u if frame.rows is None else u[frame.rows]
-        probability = priority * held.scale
-        if scored.unknown is not None and self.pilot.design != "uniform":
+        probability = priorities.observed * task.scale
+        if scored.unknown is not None and pilot.design != "uniform":
             missed = np.flatnonzero(scored.unknown)
             probability[missed] += self._count_cells(scored, missed, tally)
-        kept = np.flatnonzero(u < probability)
+        kept = np.flatnonzero((u if frame.rows is None else u[frame.rows]) < probability)
+        self._hold(parts, scored, priorities, kept, _level_ids(scored, kept), task)
 
-        level_ids, class_ids = _cell_ids(scored, kept)
+    def _hold(
+        self,
+        parts: list[_Rows],
+        scored: Predicted,
+        priorities: Priorities,
+        kept: Array,
+        level_ids: Array,
+        task: _Task,
+    ) -> None:
+        frame, priority = scored.frame, priorities.observed
         read = kept if frame.rows is None else frame.rows[kept]
-        part_of = np.cumsum([len(part.uniforms) for part in parts]).searchsorted(read, "right")
+        part_of = np.cumsum([len(part) for part in parts]).searchsorted(read, "right")
         columns = {
             result.FILE: pa.array([part.file.name for part in parts]).take(part_of),
             result.ROW: np.concatenate([part.positions for part in parts])[read],
-            result.UNIFORM: u[kept],
+            result.UNIFORM: np.concatenate([part.uniforms for part in parts])[read],
             result.PRIORITY: priority[kept],
-            result.CLASS_ID: class_ids,
+            result.CLASS_ID: _class_ids(scored, kept),
             **result.numbered(result.LEVEL_IDS, level_ids),
             **result.numbered(result.PROFILE, priorities.profile(kept)),
             **result.numbered(result.SCORE, scored.known_score[:, kept]),
@@ -159,9 +198,10 @@ class Scanner:
         source = frame.data.select(self.columns)
         source = plain(source if len(kept) == len(frame) else source.take(kept))
         arrays = [*source.columns, *columns.values()]
-        pending.append(pa.record_batch(arrays, names=[*self.columns, *columns]))
+        task.kept.append(pa.record_batch(arrays, names=[*self.columns, *columns]))
+        task.tally.priority += float(priority.sum())
         priority[kept] = 0
-        return float(priority.sum())
+        task.rest += float(priority.sum())
 
     def _count(self, scored: Scored, rates: Array | None, tally: Tally) -> None:
         tally.used += len(scored.y)
@@ -178,7 +218,7 @@ class Scanner:
 
     def _count_cells(self, scored: Scored, missed: Array, tally: Tally) -> Array:
         """Count the rows that the pilot missed, and return their floors so far."""
-        level_ids, class_ids = _cell_ids(scored, missed)
+        level_ids, class_ids = _level_ids(scored, missed), _class_ids(scored, missed)
         groups = [(tally.level_cells, (ids + class_ids)[ids > 0]) for ids in level_ids]
         if scored.new_class is not None:
             groups.append((tally.class_cells, class_ids[scored.new_class[missed]]))
@@ -195,22 +235,32 @@ class Scanner:
             refuse_identifier(model.factors[index], len(counts))
 
 
-def _cell_ids(scored: Scored, rows: Array) -> tuple[Array, Array]:
-    def ids(factor: int, codes: Codes, rows: Array) -> Array:
-        raw = codes.raw[rows]
-        by_value = np.zeros(len(codes.values), np.int64)
-        for code in np.flatnonzero(np.bincount(raw)):
-            by_value[code] = cell_id(factor, codes.values[code])
-        return by_value[raw]
+def _joined(parts: list[_Rows]) -> tuple[pa.RecordBatch, str]:
+    """The rows, and where they come from."""
+    data = pa.concat_batches([part.data for part in parts]) if parts[1:] else parts[0].data
+    return data, parts[0].file.path if parts[0].file == parts[-1].file else "the data"
 
+
+def _ids(factor: int, codes: Codes, rows: Array) -> Array:
+    raw = codes.raw[rows]
+    by_value = np.zeros(len(codes.values), np.int64)
+    for code in np.flatnonzero(np.bincount(raw)):
+        by_value[code] = cell_id(factor, codes.values[code])
+    return by_value[raw]
+
+
+def _level_ids(scored: Scored, rows: Array) -> Array:
     level_ids = np.zeros((len(scored.codes), len(rows)), np.int64)
     for out, (index, codes) in zip(level_ids, scored.codes.items(), strict=True):
         if codes.unknown is not None:
             missed = codes.unknown[rows]
-            out[missed] = ids(index, codes, rows[missed])
-    if scored.labels is None:
-        return level_ids, np.zeros(len(rows), np.int64)
-    return level_ids, ids(-1, scored.labels, rows)
+            out[missed] = _ids(index, codes, rows[missed])
+    return level_ids
+
+
+def _class_ids(scored: Predicted, rows: Array) -> Array:
+    labels = scored.labels
+    return np.zeros(len(rows), np.int64) if labels is None else _ids(-1, labels, rows)
 
 
 @dataclass(frozen=True)

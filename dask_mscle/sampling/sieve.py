@@ -1,9 +1,10 @@
-"""The fast path of the scan: settle, in one compiled loop, the rows that are surely not kept.
+"""The fast path of the scan: sum up, in one compiled loop, the rows that are ordinary.
 
-For such a row the scan needs only sums: its score, its priority and its levels. Every other row
-(one that may be kept, or has a NaN, an infinity, an unknown level or a response out of range) is
-*left* to the NumPy path, which alone keeps rows and raises errors. So the subsample is the same
-with the sieve as without, which is how the package runs where it could not be compiled.
+Most are surely not kept, and the scan needs only their summed scores, priorities and levels. Those
+that are *near*, and may be kept, come back with their predictors. A row with a NaN, an infinity, an
+unknown level or a response out of range is *left* out of the sums. NumPy alone sets probabilities,
+keeps rows and raises errors, so the subsample is the same, up to rounding, with the sieve as
+without, which is how the package runs where it could not be compiled.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ _MODELS = {
     ("poisson", "log"): 1,
     ("gaussian", "identity"): 2,
 }
-# The two paths round differently, so a row this near the threshold is left to NumPy.
+# The two paths round differently, so a row this close to the threshold counts as near.
 _MARGIN = 1 + 1e-6
 _WIDEST_LOOKUP = 1 << 16
 _DIRECT = {
@@ -50,8 +51,11 @@ _DIRECT = {
 
 @dataclass(frozen=True)
 class Sifted:
-    tally: Tally  # of the settled and the unusable rows
+    tally: Tally  # of all rows but those left; its priority lacks the near ones too
     left: Array  # positions in the batch
+    near: Array
+    squares: Array  # (near,): squared norms, as the design `auto` takes them
+    eta: Array  # (outputs, near)
 
 
 class Sieve:
@@ -133,16 +137,18 @@ class Sieve:
         numbers = [part for expression in self._numbers for part in self._number(expression, batch)]
         categories = [self._codes(index, batch) for index in range(len(self._categories))]
         total, counts = np.zeros(anchor.table.size), np.zeros(sum(self._sizes), np.int64)
-        left = np.empty(rows, np.int64)
+        left, near = np.empty((2, rows), np.int64)
+        measured = np.empty((rows, 1 + len(anchor.table)))
         mask = None if usable is None else usable.to_numpy(zero_copy_only=False)
-        settled, leftover, priority, dispersion_total, lowest, highest = sift(
-            self._plan, numbers, categories, uniforms, mask, scale * _MARGIN, total, counts, left
+        outputs = total, counts, left, near, measured
+        summed, leftover, nearby, priority, dispersion_total, lowest, highest = sift(
+            self._plan, numbers, categories, uniforms, mask, scale * _MARGIN, *outputs
         )
         tally = Tally(
             read=rows - leftover,
             filtered_out=filtered_out,
-            dropped_missing=rows - leftover - settled - filtered_out,
-            used=settled,
+            dropped_missing=rows - leftover - summed - filtered_out,
+            used=summed,
             priority=priority,
             score=np.append(total, dispersion_total) if anchor.family.dispersion else total,
             lowest=lowest,
@@ -155,7 +161,8 @@ class Sieve:
                 category.levels, list(itertools.islice(found, category.slots)), strict=False
             )
             counter.update({level: count for level, count in by_level if count})
-        return Sifted(tally, left[:leftover])
+        measured = measured[:nearby].T.copy()
+        return Sifted(tally, left[:leftover], near[:nearby], measured[0], measured[1:])
 
     def _number(self, expression: Expression, batch: pa.RecordBatch) -> list[Array] | Array:
         value = expression.evaluate(batch, self._anchor.encoding.states)
