@@ -16,6 +16,10 @@
 #error "Parquet's numbers are copied as they are, which needs a little-endian machine."
 #endif
 #define INLINE static inline __attribute__((always_inline))
+#if defined(__x86_64__)
+#include <immintrin.h>
+#define AVX2 __attribute__((target("avx2")))
+#endif
 
 #include "_pages_formats.h"
 #include "_pages_page.h"
@@ -204,14 +208,18 @@ INLINE int64_t read_column(Reader *reader, Column *column, int64_t rows, int wid
     return total;
 }
 
-INLINE int read_columns(Reader *reader, int64_t rows, Py_buffer *out, uint8_t *valid, int64_t *nulls) {
+/* Column j's values go to `values + start[j]`, and its bits after those of the column before. */
+typedef struct { int64_t rows; const int64_t *start; uint8_t *values, *valid; int64_t *nulls; } Batch;
+
+INLINE int read_batch(Reader *reader, Batch batch) {
+    const int64_t rows = batch.rows, bytes = (rows + 7) / 8;
     reader->wanted -= rows;
-    for (int64_t j = 0; j < reader->columns; j++, valid += (rows + 7) / 8) {
+    for (int64_t j = 0; j < reader->columns; j++) {
         Column *column = reader->column + j;
-        memset(valid, 255, (rows + 7) / 8);
-        nulls[j] = column->chunk.width == 8 ? read_column(reader, column, rows, 8, out[j].buf, valid)
-                                            : read_column(reader, column, rows, 4, out[j].buf, valid);
-        if (nulls[j] < 0) {
+        uint8_t *out = batch.values + batch.start[j], *valid = memset(batch.valid + j * bytes, 255, bytes);
+        batch.nulls[j] = column->chunk.width == 8 ? read_column(reader, column, rows, 8, out, valid)
+                                                  : read_column(reader, column, rows, 4, out, valid);
+        if (batch.nulls[j] < 0) {
             reader->wanted = 0;
             return 0;
         }
@@ -220,92 +228,14 @@ INLINE int read_columns(Reader *reader, int64_t rows, Py_buffer *out, uint8_t *v
 }
 
 #if defined(__x86_64__)
-__attribute__((target("avx2"))) static int read_avx2(Reader *reader, int64_t rows, Py_buffer *out,
-                                                     uint8_t *valid, int64_t *nulls) {
-    return read_columns(reader, rows, out, valid, nulls);
-}
+AVX2 static int read_avx2(Reader *reader, Batch batch) { return read_batch(reader, batch); }
 #endif
 
-static int read_best(Reader *reader, int64_t rows, Py_buffer *out, uint8_t *valid, int64_t *nulls) {
+static int read_best(Reader *reader, Batch batch) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2")) return read_avx2(reader, rows, out, valid, nulls);
+    if (__builtin_cpu_supports("avx2")) return read_avx2(reader, batch);
 #endif
-    return read_columns(reader, rows, out, valid, nulls);
+    return read_batch(reader, batch);
 }
 
-/* The Python binding ------------------------------------------------------------------------- */
-
-static const char NAME[] = "dask_mscle.lake._pages.Reader";
-
-static void free_reader(PyObject *capsule) {
-    Reader *reader = PyCapsule_GetPointer(capsule, NAME);
-    for (Column *column = reader->column; column < reader->column + reader->columns; column++)
-        free(column->own_page.data), free(column->own_dictionary.data), free(column->own_levels.data);
-    if (reader->file.zstd) zstd.release(reader->file.zstd);
-    free(reader->file.stored.data), free(reader->page.data), free(reader->dictionary.data), free(reader);
-}
-
-static PyObject *open_chunks(PyObject *module, PyObject *arguments) {
-    int file;
-    long long rows, wanted;
-    Py_buffer chunks;
-    if (!PyArg_ParseTuple(arguments, "iy*LL", &file, &chunks, &rows, &wanted)) return NULL;
-    const int64_t columns = chunks.len / sizeof(Chunk);
-    Reader *reader = calloc(1, sizeof(Reader) + columns * sizeof(Column));
-    if (reader) reader->file.descriptor = file, reader->columns = columns, reader->wanted = wanted;
-    for (int64_t j = 0; reader && j < columns; j++) {
-        Column *column = reader->column + j;
-        memcpy(&column->chunk, (const Chunk *)chunks.buf + j, sizeof(Chunk));
-        column->chunk.width = column->chunk.width == 8 ? 8 : 4;
-        column->unopened = rows;
-    }
-    PyBuffer_Release(&chunks);
-    if (!reader) return PyErr_NoMemory();
-    PyObject *capsule = PyCapsule_New(reader, NAME, free_reader);
-    if (!capsule) free(reader);
-    return capsule;
-}
-
-static PyObject *read_rows(PyObject *module, PyObject *arguments) {
-    PyObject *capsule, *buffers, *result = NULL;
-    long long rows;
-    Py_buffer valid, nulls;
-    if (!PyArg_ParseTuple(arguments, "OLO!w*w*", &capsule, &rows, &PyList_Type, &buffers, &valid, &nulls))
-        return NULL;
-    Reader *reader = PyCapsule_GetPointer(capsule, NAME);
-    Py_buffer *out = reader ? calloc(reader->columns + 1, sizeof(Py_buffer)) : NULL;
-    int64_t held = 0;
-    int fits = out && 0 < rows && rows <= reader->wanted && rows < INT32_MAX &&
-               PyList_Size(buffers) == reader->columns && nulls.len == 8 * reader->columns &&
-               valid.len == (rows + 7) / 8 * reader->columns;
-    while (fits && held < reader->columns) {
-        fits = PyObject_GetBuffer(PyList_GetItem(buffers, held), out + held, PyBUF_WRITABLE) == 0;
-        if (fits) fits = out[held].len == rows * reader->column[held].chunk.width, held++;
-    }
-    if (fits) {
-        int done;
-        Py_BEGIN_ALLOW_THREADS
-        done = read_best(reader, rows, out, valid.buf, nulls.buf);
-        Py_END_ALLOW_THREADS
-        result = PyBool_FromLong(done);
-    } else if (!PyErr_Occurred()) {
-        PyErr_SetString(PyExc_ValueError, "the decoder's buffers do not agree");
-    }
-    while (held) PyBuffer_Release(out + --held);
-    PyBuffer_Release(&valid), PyBuffer_Release(&nulls), free(out);
-    return result;
-}
-
-static PyMethodDef methods[] = {
-    {"open_chunks", open_chunks, METH_VARARGS, "See pages.py."},
-    {"read_rows", read_rows, METH_VARARGS, "See pages.py."},
-    {NULL},
-};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_pages", NULL, -1, methods};
-
-PyMODINIT_FUNC PyInit__pages(void) {
-    fill_crc_table();
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "HAS_ZSTD", find_zstd()) < 0) Py_CLEAR(module);
-    return module;
-}
+#include "_pages_module.h"

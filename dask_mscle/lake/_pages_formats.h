@@ -166,19 +166,34 @@ INLINE uint32_t bits_at(const uint8_t *packed, uint64_t bit, uint64_t width) {
     return (uint32_t)((load64(packed + bit / 8) >> bit % 8) & (((uint64_t)1 << width) - 1));
 }
 
-INLINE void unpack_as(const uint8_t *restrict in, uint64_t groups, int width, uint32_t *restrict out) {
+#if defined(__x86_64__)
+/* Each lane gets the four bytes that hold its number, and shifts that down. */
+AVX2 static void unpack_avx2(const uint8_t *in, uint64_t groups, int width, uint32_t *out) {
+    const int half = width / 2;
+    const __m256i lane = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
+    const __m256i bit = _mm256_mullo_epi32(lane, _mm256_set1_epi32(width));
+    const __m256i skipped = _mm256_setr_epi32(0, 0, 0, 0, half, half, half, half);
+    const __m256i byte = _mm256_sub_epi32(_mm256_srli_epi32(bit, 3), skipped);
+    const __m256i spread = _mm256_mullo_epi32(byte, _mm256_set1_epi32(0x01010101));
+    const __m256i order = _mm256_add_epi32(spread, _mm256_set1_epi32(0x03020100));
+    const __m256i shift = _mm256_and_si256(bit, _mm256_set1_epi32(7));
+    const __m256i mask = _mm256_set1_epi32((1 << width) - 1);
+    for (; groups--; in += width, out += 8) {
+        const __m128i low = _mm_loadu_si128((const __m128i *)in);
+        const __m128i high = _mm_loadu_si128((const __m128i *)(in + half));
+        const __m256i words = _mm256_shuffle_epi8(_mm256_set_m128i(high, low), order);
+        _mm256_storeu_si256((__m256i *)out, _mm256_and_si256(_mm256_srlv_epi32(words, shift), mask));
+    }
+}
+#endif
+
+/* Groups of eight. */
+static void unpack(const uint8_t *in, uint64_t groups, int width, uint32_t *out) {
+#if defined(__x86_64__)
+    if (width <= 24 && __builtin_cpu_supports("avx2")) return unpack_avx2(in, groups, width, out);
+#endif
     for (; groups--; in += width, out += 8)
         for (int k = 0; k < 8; k++) out[k] = bits_at(in, k * width, width);
-}
-
-/* Groups of eight. A width that the compiler knows is unpacked about three times as fast. */
-static void unpack(const uint8_t *in, uint64_t groups, int width, uint32_t *out) {
-#define WIDTH(w) case w: unpack_as(in, groups, w, out); break;
-#define FOUR_WIDTHS(w) WIDTH(w) WIDTH(w + 1) WIDTH(w + 2) WIDTH(w + 3)
-    switch (width) {
-        FOUR_WIDTHS(1) FOUR_WIDTHS(5) FOUR_WIDTHS(9) FOUR_WIDTHS(13) FOUR_WIDTHS(17)
-    default: unpack_as(in, groups, width, out);
-    }
 }
 
 static int read_runs(Runs *runs, uint64_t count, uint32_t *restrict out) {

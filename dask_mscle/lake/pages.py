@@ -9,6 +9,7 @@ which is how the package runs where it could not be compiled.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ _STORED_AS = {
 _ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
 # With their numbers in the format.
 _CODECS = {"UNCOMPRESSED": 0, "SNAPPY": 1} | ({"ZSTD": 6} if compiled and compiled.HAS_ZSTD else {})
+_ALIGNMENT = 64
 
 
 class Declined(Exception):
@@ -74,15 +76,17 @@ class Pages:
 
     def read(self, rows: int) -> dict[str, pa.Array]:
         """The next rows, or raise `Declined`."""
-        buffers = [pa.allocate_buffer(rows * kind.byte_width) for kind in self.types.values()]
-        valid = np.empty((len(buffers), -(-rows // 8)), np.uint8)
-        nulls = np.empty(len(buffers), np.int64)
-        if not compiled.read_rows(self.reader, rows, buffers, valid, nulls):
+        sizes = [rows * kind.byte_width for kind in self.types.values()]
+        *starts, end = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
+        # In one piece: the allocator touches each, and holds the GIL while the system clears it.
+        values = pa.allocate_buffer(end)
+        valid = np.empty((len(sizes), -(-rows // 8)), np.uint8)
+        nulls = np.empty(len(sizes), np.int64)
+        if not compiled.read_rows(self.reader, rows, np.array(starts), values, valid, nulls):
             raise Declined
-        columns = zip(self.types.items(), buffers, valid, nulls.tolist(), strict=True)
-        return {
-            name: pa.Array.from_buffers(
-                kind, rows, [pa.py_buffer(bits) if count else None, values], count
-            )
-            for (name, kind), values, bits, count in columns
-        }
+        arrays = {}
+        for index, ((name, kind), count) in enumerate(zip(self.types.items(), nulls.tolist(), strict=True)):
+            bits = pa.py_buffer(valid[index]) if count else None
+            own = values.slice(starts[index], sizes[index])
+            arrays[name] = pa.Array.from_buffers(kind, rows, [bits, own], count)
+        return arrays

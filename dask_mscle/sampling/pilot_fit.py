@@ -180,7 +180,8 @@ def _fitted(anchor: Anchor, scored: Scored, weights: Array, coefficients: Any) -
         if family.link == "identity":
             ridge *= np.exp(-theta[-1])
         ridge = np.pad(np.tile(ridge, likelihood.outputs), (0, family.dispersion is not None))
-        tolerance = 0.01 * likelihood.weights.mean()
+        # A small share of the pilot's own squared error, which is one for each parameter.
+        tolerance = max(0.01, 0.002 * likelihood.size) * likelihood.weights.mean()
         # Standardised columns are often near enough to orthogonal for the first steps.
         gram = None if likelihood.matrix.blocks else np.eye(likelihood.width)
         solution = maximise(

@@ -30,6 +30,8 @@ from .sieve import Sieve
 
 # Sifting is wasted work on a smaller batch, or at a scale that keeps most rows.
 _SIEVE_ROWS, _SIEVE_SCALE = 1000, 0.4
+# Rows that are set aside wait for more, until joining them would cost more than it saves.
+_AMPLE_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,12 @@ class Scanner:
     def __call__(self, split: Split, partition: Any) -> ScanResult:
         task = _Task(Tally(), self.ceiling)
         held = ScanResult(Tally(), scale=self.ceiling)
+        ample = min(self.batch_rows // 4, _AMPLE_VALUES // len(split.schema))
         try:
             for batch in split.batches(self.batch_rows, partition=partition):
                 self._sift(batch, task)
                 del batch  # Else it would outlive its use, while the next is decoded.
-                if sum(map(len, (*task.unscored, *task.near))) > self.batch_rows // 4:
+                if sum(map(len, (*task.unscored, *task.near))) > ample:
                     self._examine(task)
                     if sum(map(len, task.kept)) > self.n:
                         held = self._absorb(held, task)

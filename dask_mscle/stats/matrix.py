@@ -165,11 +165,9 @@ class Matrix:
         def symmetric(rows: slice) -> Array:
             # The product of an array with itself takes half the work.
             part = self.dense[:, rows] * np.sqrt(weights[rows])
-            return part @ part.T
+            return np.dot(part, part.T)
 
-        if width <= _NARROW:
-            return self._sum(general, 4 * width)
-        return self._sum(symmetric if (weights >= 0).all() else general, min(width, 256))
+        return self._sum(symmetric if (weights >= 0).all() else general, min(2 * width, 256))
 
     @property
     def _bands(self) -> list[slice]:

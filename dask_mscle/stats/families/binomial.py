@@ -45,19 +45,19 @@ class Binomial(ClassFamily):
             log_odds = log_odds + (selection[1] - selection[0])
         sign = 2.0 * y - 1
         against = -sign * log_odds
-        other = _logistic(against)
-        residual = sign * other
         odds = np.exp(-np.abs(against))
+        likelier = 1 / (1 + odds)
+        residual = sign * likelier * np.maximum(odds, against > 0)
 
         def expected(j: int, k: int) -> Array:
-            return odds / (1 + odds) ** 2 * slope * slope
+            return odds * likelier**2 * (slope * slope)
 
         def observed(j: int, k: int) -> Array:
             return expected(j, k) - residual * bend
 
         return Derivatives(
             -np.maximum(against, 0) - np.log1p(odds),
-            (residual * slope)[None],
+            (residual if self.link == "logit" else residual * slope)[None],
             expected,
             expected if self.link == "logit" else observed,
         )
