@@ -27,6 +27,7 @@ DENSE = WORKLOADS["dense"]
 GLM_SOLVERS = [("glum", "irls-ls"), ("glum", "lbfgs")]
 GLM_SOLVERS += [("scikit-learn", "lbfgs"), ("scikit-learn", "newton-cholesky")]
 MULTINOMIAL_SOLVERS = [("scikit-learn", name) for name in ("lbfgs", "newton-cholesky", "newton-cg")]
+STAGES = ("plan", "pilot", "scan", "fit")
 Figure = tuple[str, str]
 
 
@@ -44,6 +45,12 @@ def megabytes(runs: list[Timed]) -> float:
 
 def ratio(top: float, bottom: float, unit: str = "s") -> str:
     return f"{top / bottom:.2f} ({top:.4g} {unit} / {bottom:.4g} {unit})"
+
+
+def compared(label: str, top: list[Timed], bottom: list[Timed]) -> Iterator[Figure]:
+    yield f"{label}, scan", ratio(stage(top, "scan"), stage(bottom, "scan"))
+    yield f"{label}, all stages", ratio(stage(top, *STAGES), stage(bottom, *STAGES))
+    yield f"{label}, whole command", ratio(seconds(top), seconds(bottom))
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,7 @@ class Bench:
             baseline = min(median(timed.output for timed in runs[way]) for way in ways)
             yield f"scan / decode, {name}", ratio(stage(runs["ours"], "scan"), baseline)
             around = stage(runs["ours"], "plan", "pilot", "fit")
-            whole = stage(runs["ours"], "plan", "pilot", "scan", "fit")
+            whole = stage(runs["ours"], *STAGES)
             yield f"plan, pilot and fit / all stages, {name}", ratio(around, whole)
             yield f"final fit, {name}", f"{stage(runs['ours'], 'fit'):.2f} s"
 
@@ -132,17 +139,18 @@ class Bench:
             yield f"peak memory, {name} rows / dense", figure
 
     def cores(self) -> Iterator[Figure]:
+        one, two = (partial(self.ours, DENSE, cores=count) for count in (1, 2))
+        return compared("one core / two", *self.alternate(one=one, two=two).values())
+
+    def cluster(self) -> Iterator[Figure]:
         from distributed import LocalCluster
 
         settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
         with LocalCluster(host="127.0.0.1", **settings) as workers:
             cluster = partial(self.ours, DENSE, "--scheduler", workers.scheduler_address)
             cluster()  # Workers import the package once.
-            one, two = (partial(self.ours, DENSE, cores=count) for count in (1, 2))
-            runs = self.alternate(one=one, two=two, cluster=cluster)
-        for top, label in (("one", "one core / two"), ("cluster", "two workers / two threads")):
-            yield f"{label}, scan", ratio(stage(runs[top], "scan"), stage(runs["two"], "scan"))
-            yield f"{label}, whole command", ratio(seconds(runs[top]), seconds(runs["two"]))
+            runs = self.alternate(cluster=cluster, threads=partial(self.ours, DENSE, cores=2))
+        return compared("two workers / two threads", *runs.values())
 
     def latency(self) -> Iterator[Figure]:
         import pyarrow.parquet as pq
@@ -183,7 +191,7 @@ def main() -> None:
         **{name: partial(Bench.against_peers, workload=w) for name, w in WORKLOADS.items()},
         "small": partial(Bench.against_peers, workload=DENSE.scaled(0.005)),
         "distributed": Bench.distributed_peers,
-        **{name: getattr(Bench, name) for name in ("memory", "cores", "latency", "error")},
+        **{name: getattr(Bench, name) for name in ("memory", "cores", "cluster", "latency", "error")},
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")

@@ -19,6 +19,7 @@ from ..stats.arrays import Array
 from ..stats.families import ClassFamily, ScalarFamily
 from ..stats.likelihood import Likelihood
 from ..stats.linalg import solver
+from ..stats.matrix import WIDE
 from ..stats.solver import maximise
 from ..stats.threads import all_cores
 from .anchor import Anchor, Scored
@@ -180,8 +181,8 @@ def _fitted(anchor: Anchor, scored: Scored, weights: Array, coefficients: Any) -
         if family.link == "identity":
             ridge *= np.exp(-theta[-1])
         ridge = np.pad(np.tile(ridge, likelihood.outputs), (0, family.dispersion is not None))
-        # A small share of the pilot's own squared error, which is one for each parameter.
-        tolerance = max(0.01, 0.002 * likelihood.size) * likelihood.weights.mean()
+        # Beside the pilot's own squared error, which is one for each parameter, either is slight.
+        tolerance = (1.0 if len(likelihood.matrix.dense) >= WIDE else 0.01) * likelihood.weights.mean()
         # Standardised columns are often near enough to orthogonal for the first steps.
         gram = None if likelihood.matrix.blocks else np.eye(likelihood.width)
         solution = maximise(

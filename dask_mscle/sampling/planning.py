@@ -29,8 +29,8 @@ def digest(value: Any) -> str:
 
 
 def batch_rows(options: AccessOptions, columns: int) -> int:
-    """Large, so that threads seldom wait for the GIL; at most about 256 MB."""
-    return options.batch_rows or int(np.clip(32_000_000 // max(columns, 1), 4_096, 131_072))
+    """Large, so that threads seldom wait for the GIL; at most about 128 MB."""
+    return options.batch_rows or int(np.clip(16_000_000 // max(columns, 1), 4_096, 131_072))
 
 
 def task_rows(options: AccessOptions, pieces: Sequence[Piece], threads: int) -> int:

@@ -154,9 +154,9 @@ def test_lasting_failure_is_not_damage(tmp_path, head):
 def test_local_failure_resumes_where_it_stopped(tmp_path, monkeypatch):
     decode, fail_at = parquet_split.decode, [2, 1]
 
-    def flaky(*arguments):
+    def flaky(*arguments, **options):
         stop = fail_at.pop(0) if fail_at else None
-        for count, batch in enumerate(decode(*arguments)):
+        for count, batch in enumerate(decode(*arguments, **options)):
             if count == stop:
                 raise OSError(errno.EIO, "Input/output error")
             yield batch
