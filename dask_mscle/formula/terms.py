@@ -6,7 +6,6 @@ import ast
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from keyword import iskeyword
 from typing import Any
 
 from ..errors import UsageError, listing
@@ -70,9 +69,6 @@ class Factor:
         return cls(name, source, Expression.of(tree, name, "term"))
 
 
-Terms = tuple[tuple[Factor, ...], tuple[Term, ...]]
-
-
 def _are_levels(values: Any) -> bool:
     return isinstance(values, list | tuple) and all(isinstance(value, Level) for value in values)
 
@@ -112,25 +108,10 @@ def split_formula(formula: str) -> tuple[str, str]:
     raise UsageError(f"The formula {formula!r} must read 'response ~ terms', as in 'y ~ x + z'.")
 
 
-def parse_terms(text: str, other_columns: Callable[[], Iterable[str]]) -> Terms:
+def parse_terms(
+    text: str, other_columns: Callable[[], Iterable[str]]
+) -> tuple[tuple[Factor, ...], tuple[Term, ...]]:
     """Expand a right-hand side. `other_columns` is called only if it has a `.`."""
-    factors, terms = _sum_of_columns(text, other_columns) or _expanded(text, other_columns)
-    if () in terms and any(factor.name == "Intercept" for factor in factors):
-        raise UsageError("The column 'Intercept' has the intercept's name. Rename or remove it.")
-    return factors, terms
-
-
-def _sum_of_columns(text: str, other_columns: Callable[[], Iterable[str]]) -> Terms | None:
-    """The simplest formulas need no algebra, and so need not wait for formulaic's import."""
-    words = [word.strip(" ") for word in text.split("+")]
-    if not all(re.fullmatch(r"\.|[A-Za-z]\w*", w, re.ASCII) and not iskeyword(w) for w in words):
-        return None
-    names = dict.fromkeys(name for w in words for name in (other_columns() if w == "." else [w]))
-    factors = tuple(_factor(name, is_column=True) for name in names)
-    return (factors, ((), *((index,) for index in range(len(names))))) if names else None
-
-
-def _expanded(text: str, other_columns: Callable[[], Iterable[str]]) -> Terms:
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
@@ -170,6 +151,8 @@ def _expanded(text: str, other_columns: Callable[[], Iterable[str]]) -> Terms:
                 position[part.expr] = len(factors)
                 factors.append(_factor(name, is_column=part.eval_method.value == "lookup"))
         terms.append(tuple(position[part.expr] for part in parts))
+    if () in terms and any(factor.name == "Intercept" for factor in factors):
+        raise UsageError("The column 'Intercept' has the intercept's name. Rename or remove it.")
     return tuple(factors), tuple(terms)
 
 

@@ -66,8 +66,8 @@ def _marker(result: object) -> None:
 class Executor:
     """Runs work over splits on this machine."""
 
-    def __init__(self, get: Callable[..., Any], threads: int) -> None:
-        self._get, self._threads = get, threads
+    def __init__(self, get: Callable[..., Any], threads: int, shares_memory: bool = True) -> None:
+        self._get, self._threads, self.shares_memory = get, threads, shares_memory
 
     @property
     def threads(self) -> int:
@@ -127,7 +127,7 @@ class ClusterExecutor(Executor):
     """
 
     def __init__(self, client: Any, timeout: float) -> None:
-        self._client, self._timeout = client, timeout
+        self._client, self._timeout, self.shares_memory = client, timeout, False
 
     @property
     def threads(self) -> int:
@@ -237,7 +237,7 @@ def open_executor(options: AccessOptions) -> Iterator[Executor]:
         yield Executor(functools.partial(get, num_workers=threads), threads)
     elif scheduler == "processes":
         with _processes(threads) as get:
-            yield Executor(get, threads)
+            yield Executor(get, threads, shares_memory=False)
     else:
         client = _connect(scheduler, options.timeout)
         try:

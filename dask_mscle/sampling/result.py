@@ -134,8 +134,13 @@ class ScanResult:
         return self.rows[UNIFORM].to_numpy() < threshold
 
 
-def merge(parts: Sequence[ScanResult], n: int, *, resize: bool = True) -> ScanResult:
-    """Join results, and with `resize` lower the scale until no more than n rows are expected."""
+def merge(
+    parts: Sequence[ScanResult], n: int, *, resize: bool = True, travels: bool = True
+) -> ScanResult:
+    """Join results, and with `resize` lower the scale until no more than n rows are expected.
+
+    Unless the result `travels` between processes, surplus rows are cheaper to hold than to drop.
+    """
     tally = Tally()
     for part in parts:
         tally.add(part.tally)
@@ -146,7 +151,7 @@ def merge(parts: Sequence[ScanResult], n: int, *, resize: bool = True) -> ScanRe
     if resize and rows is not None:
         scale = min(scale, designs.solve_scale(n, rows[PRIORITY].to_numpy(), rest))
     joined = ScanResult(tally, rows, scale, rest)
-    if rows is not None and len(rows) > _MOST_HELD * n:
+    if rows is not None and len(rows) > (n if travels else _MOST_HELD * n):
         joined = joined.thin(scale, n)
     if joined.rows is None or joined.rows[PRIORITY].num_chunks < 64:
         return joined

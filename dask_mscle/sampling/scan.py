@@ -70,6 +70,7 @@ class Scanner:
     batch_rows: int
     skip_damaged: bool
     ceiling: float
+    travels: bool  # whether results are sent between processes
 
     def __call__(self, split: Split, partition: Any) -> ScanResult:
         task = _Task(Tally(), self.ceiling)
@@ -92,7 +93,8 @@ class Scanner:
         return self._absorb(held, task)
 
     def merge(self, parts: Sequence[ScanResult]) -> ScanResult:
-        merged = result.merge(parts, self.n, resize=self.pilot.fixed_scale is None)
+        resize = self.pilot.fixed_scale is None
+        merged = result.merge(parts, self.n, resize=resize, travels=self.travels)
         self._check_limits(merged.tally, "the data")
         return merged
 

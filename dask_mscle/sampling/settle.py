@@ -31,10 +31,7 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
     if pilot.fixed_scale is None and np.isfinite(merged.scale) and merged.tally.floors(n):
         merged = _make_room(merged.thin(merged.scale, n), n)
     assert merged.rows is not None
-    kept = np.flatnonzero(merged.passing(merged.scale, n))
-    places = merged.rows.select([result.FILE, result.ROW]).take(kept)
-    order = pc.sort_indices(places, [(result.FILE, "ascending"), (result.ROW, "ascending")])
-    rows = contiguous(merged.rows, kept[order.to_numpy()])
+    rows = contiguous(merged.rows, _in_order(merged.rows, merged.passing(merged.scale, n)))
     merged = replace(merged, rows=rows)
     scale, floor = merged.scale, merged.floor_rates(n)
     probability = np.minimum(1, scale * rows[result.PRIORITY].to_numpy() + floor)
@@ -75,6 +72,14 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
             **{name: rows[name] for name in carried},
         }
     )
+
+
+def _in_order(rows: pa.Table, wanted: Array) -> Array:
+    """The positions of the wanted rows, by file name and then by place in the file."""
+    positions, place = np.flatnonzero(wanted), rows[result.ROW].to_numpy()
+    files = rows[result.FILE].combine_chunks().dictionary_encode()
+    ranks = pc.rank(files.dictionary).to_numpy()[files.indices.to_numpy()]
+    return positions[np.lexsort((place[positions], ranks[positions]))]
 
 
 def _make_room(merged: ScanResult, n: int) -> ScanResult:

@@ -167,7 +167,10 @@ class Matrix:
             part = self.dense[:, rows] * np.sqrt(weights[rows])
             return np.dot(part, part.T)
 
-        return self._sum(symmetric if (weights >= 0).all() else general, min(2 * width, 256))
+        product = symmetric if (weights >= 0).all() else general
+        if width <= _NARROW:
+            return reduce(np.add, map(product, self._chunks(4 * width)))
+        return self._sum(product, min(2 * width, 256))
 
     @property
     def _bands(self) -> list[slice]:

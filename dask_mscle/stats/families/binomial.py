@@ -56,7 +56,7 @@ class Binomial(ClassFamily):
             return expected(j, k) - residual * bend
 
         return Derivatives(
-            -np.maximum(against, 0) - np.log1p(odds),
+            np.log(likelier) - np.maximum(against, 0),
             (residual if self.link == "logit" else residual * slope)[None],
             expected,
             expected if self.link == "logit" else observed,
