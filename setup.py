@@ -6,7 +6,14 @@ from pathlib import Path
 from setuptools import Extension, setup
 
 # The sieve relies on NaN, so these flags stop short of -ffast-math.
-FLAGS = ["-O3", "-funroll-loops", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-fopenmp-simd"]
+FLAGS = [
+    "-O3",
+    "-funroll-loops",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fno-wrapv",
+    "-fopenmp-simd",
+]
 
 
 def optional(folder: str, name: str) -> Extension:

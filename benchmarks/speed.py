@@ -191,7 +191,10 @@ def main() -> None:
         **{name: partial(Bench.against_peers, workload=w) for name, w in WORKLOADS.items()},
         "small": partial(Bench.against_peers, workload=DENSE.scaled(0.005)),
         "distributed": Bench.distributed_peers,
-        **{name: getattr(Bench, name) for name in ("memory", "cores", "cluster", "latency", "error")},
+        **{
+            name: getattr(Bench, name)
+            for name in ("memory", "cores", "cluster", "latency", "error")
+        },
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")

@@ -49,8 +49,8 @@ def test_simulate_then_fit(tmp_path, route):
     where = installed(sys.executable, "-c", "import dask_mscle; print(dask_mscle.__file__)")
     assert where.startswith(str(site))
     assert (site / "dask_mscle/py.typed").exists()
-    compiled = bool(list(site.glob("dask_mscle/sampling/_sieve*.so")))
-    assert compiled == (route == "wheel" and shutil.which("cc") is not None)
+    compiled = {path.name.partition(".")[0] for path in site.glob("dask_mscle/*/*.so")}
+    assert compiled == ({"_pages", "_sieve"} if route == "wheel" and shutil.which("cc") else set())
     command = site / "bin/dask-mscle"
     truth = json.loads(installed(command, "simulate", "lake", "--rows", "50000"))
     model = ("--formula", truth["formula"], "--family", "binomial", "--n", "5000")

@@ -197,12 +197,8 @@ def usable_rows(
         if column.null_count or (pa.types.is_dictionary(kind) and column.dictionary.null_count):
             masks.append(pc.is_valid(column))
         if name not in nan_allowed and pa.types.is_floating(kind) and len(column):
-            # The raw buffer, because converting a column that has nulls is slow. What lies
-            # under a null is arbitrary, and such a row is dropped already.
-            width = kind.byte_width
-            raw = np.frombuffer(
-                column.buffers()[1], f"f{width}", len(column), column.offset * width
-            )
+            # Converting a column that has nulls is slow, and such rows are dropped already.
+            raw = values.raw(column, np.dtype(f"f{kind.byte_width}"))
             if np.isnan(raw.min()):
                 masks.append(pa.array(~np.isnan(raw)))
     return reduce(pc.and_, masks) if masks else None, filtered_out

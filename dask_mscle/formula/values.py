@@ -65,6 +65,11 @@ def numbers(value: Value) -> Any:
     return value.to_numpy(zero_copy_only=False)
 
 
+def raw(column: pa.Array, kind: np.dtype[Any]) -> Array:
+    """The stored values without a copy; what lies under a null is arbitrary."""
+    return np.frombuffer(column.buffers()[1], kind, len(column), column.offset * kind.itemsize)
+
+
 def floats(value: Value) -> Array:
     return np.asarray(numbers(value), dtype=np.float64)
 

@@ -203,7 +203,9 @@ INLINE int64_t read_column(Reader *reader, Column *column, int64_t rows, int wid
         if (column->in_page) continue;
         /* The page's counts must agree with its contents. */
         if (column->nulls_due != ABSENT && column->nulls_due) return -1;
-        if (!column->is_coded && column->page.done != column->page.size) return -1;
+        if (!is_used_up(levels)) return -1;
+        if (column->is_coded ? !is_used_up(&column->indices) : column->page.done != column->page.size)
+            return -1;
     }
     return total;
 }

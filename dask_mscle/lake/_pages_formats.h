@@ -149,12 +149,8 @@ static int next_run(Runs *runs) {
     if (!varint(&runs->bytes, &head) || head < 2 || head > INT32_MAX) return 0;
     const uint8_t *start = runs->bytes.at;
     if (head & 1) {
-        /* Some writers leave out the padding of the last group of eight. */
-        const uint64_t whole = (head >> 1) * runs->width;
-        const uint64_t size = whole < left(&runs->bytes) ? whole : left(&runs->bytes);
-        runs->left = size == whole ? (head >> 1) * 8 : size * 8 / runs->width;
-        runs->packed = start, runs->bit = 0, runs->bytes.at += size;
-        return runs->left > 0;
+        runs->left = (head >> 1) * 8, runs->packed = start, runs->bit = 0;
+        return skip(&runs->bytes, (head >> 1) * runs->width);
     }
     const uint64_t size = (runs->width + 7) / 8;
     runs->left = head >> 1, runs->packed = NULL;
@@ -194,6 +190,11 @@ static void unpack(const uint8_t *in, uint64_t groups, int width, uint32_t *out)
 #endif
     for (; groups--; in += width, out += 8)
         for (int k = 0; k < 8; k++) out[k] = bits_at(in, k * width, width);
+}
+
+/* Whether nothing is left but what pads the last packed run, which DuckDB fills up to 256. */
+INLINE int is_used_up(const Runs *runs) {
+    return !left(&runs->bytes) && runs->left < (runs->packed ? 256 : 1);
 }
 
 static int read_runs(Runs *runs, uint64_t count, uint32_t *restrict out) {

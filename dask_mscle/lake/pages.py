@@ -52,9 +52,13 @@ class Pages:
     @classmethod
     def open(cls, file: pa.OSFile, contents: Contents, piece: Piece, rows: int) -> Pages | None:
         """For the first `rows` rows of the columns that are covered; None if there are none."""
-        if compiled is None:
+        # fastparquet pads its pages, and so each would be declined only after it was read.
+        if compiled is None or (contents.metadata.created_by or "").startswith("fastparquet"):
             return None
-        schema, group = pq.ParquetSchema(contents.metadata), contents.metadata.row_group(piece.group)
+        schema, group = (
+            pq.ParquetSchema(contents.metadata),
+            contents.metadata.row_group(piece.group),
+        )
         types, chunks = {}, []
         for name, leaves in contents.leaves.items():
             kind = contents.types[name]
@@ -85,7 +89,9 @@ class Pages:
         if not compiled.read_rows(self.reader, rows, np.array(starts), values, valid, nulls):
             raise Declined
         arrays = {}
-        for index, ((name, kind), count) in enumerate(zip(self.types.items(), nulls.tolist(), strict=True)):
+        for index, ((name, kind), count) in enumerate(
+            zip(self.types.items(), nulls.tolist(), strict=True)
+        ):
             bits = pa.py_buffer(valid[index]) if count else None
             own = values.slice(starts[index], sizes[index])
             arrays[name] = pa.Array.from_buffers(kind, rows, [bits, own], count)

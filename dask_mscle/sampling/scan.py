@@ -146,7 +146,9 @@ class Scanner:
         task.unscored, task.near, task.measures = [], [], []
 
     def _weigh_near(self, task: _Task) -> None:
-        squares, eta = (np.concatenate(parts, axis=-1) for parts in zip(*task.measures, strict=True))
+        squares, eta = (
+            np.concatenate(parts, axis=-1) for parts in zip(*task.measures, strict=True)
+        )
         anchor = self.pilot.anchor
         scored = anchor.predicted(Frame(*_joined(task.near)), eta)
         norms = np.sqrt(squares) if self.pilot.design == "auto" else np.ones(len(squares))

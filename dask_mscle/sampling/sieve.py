@@ -44,7 +44,7 @@ _MODELS = {
 _MARGIN = 1 + 1e-6
 _WIDEST_LOOKUP = 1 << 16
 _DIRECT = {
-    pa.from_numpy_dtype(kind): kind
+    pa.from_numpy_dtype(kind).id: kind
     for kind in map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1"))
 }
 
@@ -166,8 +166,8 @@ class Sieve:
 
     def _number(self, expression: Expression, batch: pa.RecordBatch) -> list[Array] | Array:
         value = expression.evaluate(batch, self._anchor.encoding.states)
-        if expression.column is not None and (raw := _raw(value)) is not None:
-            return [raw]
+        if expression.column is not None and (kind := _DIRECT.get(value.type.id)) is not None:
+            return [values.raw(value, kind)]
         return np.ascontiguousarray(np.atleast_2d(expression.convert(values.floats, value)))
 
     def _codes(self, index: int, batch: pa.RecordBatch) -> tuple[Array, int, Array]:
@@ -180,10 +180,10 @@ class Sieve:
         if (
             lookup
             and pa.types.is_integer(value.type)
-            and value.type in _DIRECT
+            and value.type.id in _DIRECT
             and not value.null_count
         ):
-            return _raw(value), *lookup  # type: ignore[return-value]
+            return values.raw(value, _DIRECT[value.type.id]), *lookup
         if not pa.types.is_dictionary(value.type):
             value = value.dictionary_encode()
         entries = value.dictionary
@@ -207,14 +207,6 @@ def _under_log(expression: Expression) -> Expression | None:
         case ast.Call(func=ast.Name(id="log" | "np.log"), args=[ast.Name() as column]):
             return replace(expression, tree=column)
     return None
-
-
-def _raw(column: pa.Array) -> Array | None:
-    """The values without a copy; what lies under a null is arbitrary."""
-    kind = _DIRECT.get(column.type)
-    if kind is None:
-        return None
-    return np.frombuffer(column.buffers()[1], kind, len(column), column.offset * kind.itemsize)
 
 
 def _whole_number_lookup(category: Category) -> tuple[int, Array] | None:

@@ -30,6 +30,7 @@ def untidy(family, link):
         "single": gaps(
             np.where(random.random(ROWS) < 0.01, np.nan, random.random(ROWS)).astype("f4")
         ),
+        "double": gaps(np.where(random.random(ROWS) < 0.001, np.nan, 1e9 + random.random(ROWS))),
         "half": pa.array(random.random(ROWS).astype("f2")),
         "flag": gaps(random.random(ROWS) < 0.3),
         "text": gaps(random.choice(["p", "q", "rare"], ROWS, p=[0.6, 0.3998, 0.0002])),
@@ -65,7 +66,7 @@ def both_ways(monkeypatch, *arguments, **options):
 @pytest.mark.parametrize(
     ("terms", "options"),
     [
-        ("x + small + unsigned + single + half + flag + day", {}),
+        ("x + small + unsigned + single + double + half + flag + day", {}),
         ("x * z * g + text + C(small) + C(big) + C(flag) + C(day)", {"filter": "unsigned > 9"}),
         ("0 + g:text:C(flag) + poly(x, 2):g + np.log(single) + C(single > 0.5)", {"design": "lcc"}),
         ("1", {"design": "uniform"}),
@@ -99,6 +100,13 @@ def test_one_bad_row_among_many_is_an_error(column, value, message):
     frame.loc[ROWS - 5, column] = value
     with pytest.raises(dm.DataError, match=message):
         dm.subsample(frame, "y ~ x", family="poisson", n=50, pilot=pilot, batch_rows=3001)
+
+
+def test_a_wild_value_in_a_row_that_is_left_out_spoils_no_sum(monkeypatch):
+    frame = simulate("binomial", "logit", ROWS).to_pandas()
+    wild = np.resize([np.inf, -1e300, 1e160, 1e90], ROWS)
+    frame["x"] = np.where(np.arange(ROWS) % 101 == 0, wild, frame["x"])
+    both_ways(monkeypatch, frame, "y ~ x + z", family="binomial", filter="abs(x) < 100")
 
 
 def test_arrays_that_disagree_are_refused(monkeypatch):
