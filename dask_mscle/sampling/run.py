@@ -29,7 +29,8 @@ from .pilot_rows import PilotDamage, no_rows, read_pool
 from .planning import Job, Work, batch_rows, task_rows
 from .response import listed_classes, model_order
 from .result import ScanResult, Tally
-from .scan import Scanner, ScoreSum
+from .scan import Scanner
+from .score_sum import ScoreSum
 from .settle import settle
 from .state import Coverage, Part, SavedPilot, State
 

@@ -12,16 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import DataError
-from ..formula.encoding import Codes
 from ..formula.learning import refuse_identifier
 from ..formula.model import Frame
 from ..lake import Batch, DamagedFileError, DataFile, Split, plain
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily
 from . import result
-from .anchor import Anchor, Predicted, Scored
+from .anchor import Predicted, Scored
 from .external import External
-from .floors import cell_id
+from .floors import class_ids_of, level_ids_of
 from .pilot import Pilot, Priorities
 from .randomness import row_uniforms
 from .response import check_class_count
@@ -178,7 +177,7 @@ class Scanner:
             missed = np.flatnonzero(scored.unknown)
             probability[missed] += self._count_cells(scored, missed, tally)
         kept = np.flatnonzero((u if frame.rows is None else u[frame.rows]) < probability)
-        self._hold(parts, scored, priorities, kept, _level_ids(scored, kept), task)
+        self._hold(parts, scored, priorities, kept, level_ids_of(scored, kept), task)
 
     def _hold(
         self,
@@ -197,7 +196,7 @@ class Scanner:
             result.ROW: np.concatenate([part.positions for part in parts])[read],
             result.UNIFORM: np.concatenate([part.uniforms for part in parts])[read],
             result.PRIORITY: priority[kept],
-            result.CLASS_ID: _class_ids(scored, kept),
+            result.CLASS_ID: class_ids_of(scored, kept),
             **result.numbered(result.LEVEL_IDS, level_ids),
             **result.numbered(result.PROFILE, priorities.profile(kept)),
             **result.numbered(result.SCORE, scored.known_score[:, kept]),
@@ -225,7 +224,7 @@ class Scanner:
 
     def _count_cells(self, scored: Scored, missed: Array, tally: Tally) -> Array:
         """Count the rows that the pilot missed, and return their floors so far."""
-        level_ids, class_ids = _level_ids(scored, missed), _class_ids(scored, missed)
+        level_ids, class_ids = level_ids_of(scored, missed), class_ids_of(scored, missed)
         groups = [(tally.level_cells, (ids + class_ids)[ids > 0]) for ids in level_ids]
         if scored.new_class is not None:
             groups.append((tally.class_cells, class_ids[scored.new_class[missed]]))
@@ -246,47 +245,3 @@ def _joined(parts: list[_Rows]) -> tuple[pa.RecordBatch, str]:
     """The rows, and where they come from."""
     data = pa.concat_batches([part.data for part in parts]) if parts[1:] else parts[0].data
     return data, parts[0].file.path if parts[0].file == parts[-1].file else "the data"
-
-
-def _ids(factor: int, codes: Codes, rows: Array) -> Array:
-    raw = codes.raw[rows]
-    by_value = np.zeros(len(codes.values), np.int64)
-    for code in np.flatnonzero(np.bincount(raw)):
-        by_value[code] = cell_id(factor, codes.values[code])
-    return by_value[raw]
-
-
-def _level_ids(scored: Scored, rows: Array) -> Array:
-    level_ids = np.zeros((len(scored.codes), len(rows)), np.int64)
-    for out, (index, codes) in zip(level_ids, scored.codes.items(), strict=True):
-        if codes.unknown is not None:
-            missed = codes.unknown[rows]
-            out[missed] = _ids(index, codes, rows[missed])
-    return level_ids
-
-
-def _class_ids(scored: Predicted, rows: Array) -> Array:
-    labels = scored.labels
-    return np.zeros(len(rows), np.int64) if labels is None else _ids(-1, labels, rows)
-
-
-@dataclass(frozen=True)
-class ScoreSum:
-    """A further pass: the full-data score at a newer estimate, and no sampling."""
-
-    anchor: Anchor
-    external: External
-    batch_rows: int
-
-    def __call__(self, split: Split, partition: Any) -> Tally:
-        model, tally = self.anchor.encoding.model, Tally()
-        for batch in split.batches(self.batch_rows, partition=partition):
-            if len(frame := model.frame(batch.data, batch.file.path)):
-                rates = self.external.own_rates(frame, model.response)
-                score = self.anchor.total(self.anchor.score(frame), rates)
-                tally.add(Tally(used=len(frame), score=score))
-        return tally
-
-    @staticmethod
-    def merge(parts: Sequence[Tally]) -> Tally:
-        return result.merge([ScanResult(part) for part in parts], 0).tally

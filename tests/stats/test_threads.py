@@ -1,7 +1,10 @@
 """The steps that run on one node share its cores, and leave BLAS as they found it."""
 
+import itertools
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +13,9 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dask_mscle as dm
+from dask_mscle.options import AccessOptions
+from dask_mscle.sampling.graph import open_executor
 from dask_mscle.stats.threads import all_cores, in_parallel
-from tests.support import quietly
 
 
 def blas_threads():
@@ -54,11 +58,18 @@ def test_only_work_inside_all_cores_is_shared(two_threads):
     assert blas_threads() == {2}
 
 
-def test_a_run_gives_blas_its_threads_back(two_threads, wide):
-    for _ in range(5):
-        options = {"n": 300, "pilot_size": 500, "task_rows": 3000, "threads": 4}
-        quietly(dm.fit, wide[0], "y ~ x0", family="binomial", **options)
-        assert blas_threads() == {2}
+def test_blas_gets_its_threads_back_when_the_first_task_is_not_the_last(two_threads):
+    arrivals, both = itertools.count(), threading.Barrier(2)
+
+    def work(split, partition):
+        first = next(arrivals) == 0
+        both.wait(30)
+        time.sleep(0 if first else 0.1)
+        return blas_threads()
+
+    with open_executor(AccessOptions(scheduler="threads", threads=2)) as executor:
+        assert executor.map(work, [SimpleNamespace(dependency=None)] * 2) == [{1}, {1}]
+    assert blas_threads() == {2}
 
 
 def test_a_wide_fit_is_right_and_the_same_on_one_thread_or_two(two_threads, wide):

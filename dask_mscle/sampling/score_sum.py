@@ -1,0 +1,33 @@
+"""A further pass: the full-data score at a newer estimate, and no sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..lake import Split
+from . import result
+from .anchor import Anchor
+from .external import External
+from .result import ScanResult, Tally
+
+
+@dataclass(frozen=True)
+class ScoreSum:
+    anchor: Anchor
+    external: External
+    batch_rows: int
+
+    def __call__(self, split: Split, partition: Any) -> Tally:
+        model, tally = self.anchor.encoding.model, Tally()
+        for batch in split.batches(self.batch_rows, partition=partition):
+            if len(frame := model.frame(batch.data, batch.file.path)):
+                rates = self.external.own_rates(frame, model.response)
+                score = self.anchor.total(self.anchor.score(frame), rates)
+                tally.add(Tally(used=len(frame), score=score))
+        return tally
+
+    @staticmethod
+    def merge(parts: Sequence[Tally]) -> Tally:
+        return result.merge([ScanResult(part) for part in parts], 0).tally
