@@ -56,8 +56,9 @@ def measure_errors(
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     axes = figure.subplots()
 
-    def label(text: str, point: tuple[float, float]) -> None:
-        axes.annotate(text, point, xytext=(6, 2), textcoords="offset points", fontsize=8)
+    def label(text: str, point: tuple[float, float], left: bool = False) -> None:
+        place = {"xytext": (-6 if left else 6, 2), "ha": "right" if left else "left"}
+        axes.annotate(text, point, textcoords="offset points", fontsize=8, **place)
 
     for method, flags in METHODS.items():
         points = []
@@ -65,7 +66,7 @@ def measure_errors(
             runs = [fit(*flags, "--n", n, "--seed", seed) for seed in range(seeds)]
             error = float(np.mean([distance(estimates(timed)) for timed in runs]))
             points.append((float(np.median([timed.seconds for timed in runs])), error))
-            label(f"{n // 1000}k", points[-1])
+            label(f"{n // 1000}k", points[-1], left=method == "mscle")
             yield f"distance, {method}, n = {n:,}", f"{error:.3g} in {points[-1][0]:.1f} s"
         axes.plot(*zip(*points, strict=True), marker="o", label=method)
     for path in sorted(out.glob("peer *.json")):

@@ -121,26 +121,37 @@ class Bench:
         for name in ("dask_glm", "spark"):
             yield f"{name} / ours, dense", ratio(seconds(runs[name]), seconds(runs["ours"]))
 
-    def memory(self) -> Iterator[Figure]:
-        # Five links to each file: other names, and so other random numbers, for no more disk.
+    def larger(self) -> Path:
+        """Five links to each dense file: other names, so other random numbers, for no more disk."""
         larger = self.data / "dense-linked"
         larger.mkdir(parents=True, exist_ok=True)
-        for path in DENSE.folder(self.data).glob("*.parquet"):
+        for path in self.cached(DENSE).glob("*.parquet"):
             for link in (larger / f"{copy}-{path.name}" for copy in range(5)):
                 if not link.exists():
                     link.hardlink_to(path)
+        return larger
+
+    def memory(self) -> Iterator[Figure]:
         runs = self.alternate(
             dense=partial(self.ours, DENSE),
             fewer=partial(self.ours, DENSE.scaled(0.1)),
-            more=partial(run_fit, DENSE, larger),
+            more=partial(run_fit, DENSE, self.larger()),
         )
         for name in ("fewer", "more"):
             figure = ratio(megabytes(runs[name]), megabytes(runs["dense"]), "MB")
             yield f"peak memory, {name} rows / dense", figure
 
     def cores(self) -> Iterator[Figure]:
-        one, two = (partial(self.ours, DENSE, cores=count) for count in (1, 2))
-        return compared("one core / two", *self.alternate(one=one, two=two).values())
+        """Beside the plain decode, which shows how well the machine itself scales."""
+        for label, folder in (("dense", self.cached(DENSE)), ("five times dense", self.larger())):
+            one, two = (partial(run_fit, DENSE, folder, cores=count) for count in (1, 2))
+            decode_one, decode_two = (
+                partial(run, "benchmarks.decode", folder, count, 0, cores=count) for count in (1, 2)
+            )
+            runs = self.alternate(one=one, two=two, decode_one=decode_one, decode_two=decode_two)
+            yield from compared(f"one core / two, {label}", runs["one"], runs["two"])
+            decoding = (median(t.output for t in runs[way]) for way in ("decode_one", "decode_two"))
+            yield f"one core / two, {label}, decode", ratio(*decoding)
 
     def cluster(self) -> Iterator[Figure]:
         from distributed import LocalCluster

@@ -1,13 +1,13 @@
 # One image for the scheduler, the workers and the job, which need the same packages.
 # From the repository's root: docker build -f deploy/Dockerfile -t dask-mscle .
 
-# The full image has the C compiler for the scan's fast loop.
+# The full image has the C compiler for the scan's fast loops.
 FROM python:3.11-bookworm AS build
 COPY pyproject.toml setup.py README.md /source/
 COPY dask_mscle /source/dask_mscle
 RUN python -m venv /opt/venv \
     && /opt/venv/bin/pip install --no-cache-dir "/source[s3]" \
-    && /opt/venv/bin/python -c "import dask_mscle.sampling._sieve"
+    && /opt/venv/bin/python -c "import dask_mscle.lake._pages, dask_mscle.sampling._sieve"
 
 FROM python:3.11-slim-bookworm
 RUN useradd --create-home --uid 1000 mscle

@@ -182,9 +182,8 @@ def _fitted(anchor: Anchor, scored: Scored, weights: Array, coefficients: Any) -
             ridge *= np.exp(-theta[-1])
         ridge = np.pad(np.tile(ridge, likelihood.outputs), (0, family.dispersion is not None))
         # Beside the pilot's own squared error, which is one for each parameter, either is slight.
-        tolerance = (
-            1.0 if len(likelihood.matrix.dense) >= WIDE else 0.01
-        ) * likelihood.weights.mean()
+        squared_error = 1.0 if len(likelihood.matrix.dense) >= WIDE else 0.01
+        tolerance = squared_error * likelihood.weights.mean()
         # Standardised columns are often near enough to orthogonal for the first steps.
         gram = None if likelihood.matrix.blocks else np.eye(likelihood.width)
         solution = maximise(

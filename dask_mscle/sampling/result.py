@@ -22,6 +22,7 @@ LEVEL_IDS, PROFILE, SCORE = "mscle_level_id_", "mscle_profile_", "mscle_pilot_sc
 
 # Times n. A little over what the tasks gather between them, which is then copied only once.
 _MOST_HELD = 2.3
+_MOST_HELD_BYTES = 1 << 30
 
 _SUMS = ("read", "filtered_out", "dropped_missing", "used", "unknown", "priority")
 _COUNTERS = ("classes", "level_cells", "class_cells")
@@ -135,11 +136,11 @@ class ScanResult:
 
 
 def merge(
-    parts: Sequence[ScanResult], n: int, *, resize: bool = True, travels: bool = True
+    parts: Sequence[ScanResult], n: int, *, resize: bool = True, lazy: bool = False
 ) -> ScanResult:
     """Join results, and with `resize` lower the scale until no more than n rows are expected.
 
-    Unless the result `travels` between processes, surplus rows are cheaper to hold than to drop.
+    A `lazy` merge leaves a bounded surplus of rows in place, which saves copying the others.
     """
     tally = Tally()
     for part in parts:
@@ -151,7 +152,8 @@ def merge(
     if resize and rows is not None:
         scale = min(scale, designs.solve_scale(n, rows[PRIORITY].to_numpy(), rest))
     joined = ScanResult(tally, rows, scale, rest)
-    if rows is not None and len(rows) > (n if travels else _MOST_HELD * n):
+    most = _MOST_HELD * n if lazy and joined.__sizeof__() < _MOST_HELD_BYTES else n
+    if rows is not None and len(rows) > most:
         joined = joined.thin(scale, n)
     if joined.rows is None or joined.rows[PRIORITY].num_chunks < 64:
         return joined

@@ -211,7 +211,7 @@ class Run:
             batch_rows(options, len(saved.schema)),
             options.skip_damaged,
             np.inf,
-            not self.executor.shares_memory,
+            self.executor.shares_memory,
         )
         lake = job.files_fingerprint
         total, coverage = _Total(scanner, None if saved.lake == lake else lake), Coverage()

@@ -69,7 +69,7 @@ class Scanner:
     batch_rows: int
     skip_damaged: bool
     ceiling: float
-    travels: bool  # whether results are sent between processes
+    shares_memory: bool  # else results are sent between processes, and should be small
 
     def __call__(self, split: Split, partition: Any) -> ScanResult:
         task = _Task(Tally(), self.ceiling)
@@ -92,15 +92,17 @@ class Scanner:
         return self._absorb(held, task)
 
     def merge(self, parts: Sequence[ScanResult]) -> ScanResult:
-        resize = self.pilot.fixed_scale is None
-        merged = result.merge(parts, self.n, resize=resize, travels=self.travels)
+        return self._merge(parts, lazy=self.shares_memory)
+
+    def _merge(self, parts: Sequence[ScanResult], *, lazy: bool) -> ScanResult:
+        merged = result.merge(parts, self.n, resize=self.pilot.fixed_scale is None, lazy=lazy)
         self._check_limits(merged.tally, "the data")
         return merged
 
     def _absorb(self, held: ScanResult, task: _Task) -> ScanResult:
         rows = pa.Table.from_batches(task.kept) if task.kept else None
         latest = ScanResult(task.tally, rows, task.scale, task.rest)
-        return self.merge([replace(held, tally=Tally()), latest])
+        return self._merge([replace(held, tally=Tally()), latest], lazy=False)
 
     @cached_property
     def _sieve(self) -> Sieve | None:

@@ -77,7 +77,7 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
 def _in_order(rows: pa.Table, wanted: Array) -> Array:
     """The positions of the wanted rows, by file name and then by place in the file."""
     positions, place = np.flatnonzero(wanted), rows[result.ROW].to_numpy()
-    files = rows[result.FILE].combine_chunks().dictionary_encode()
+    files = rows[result.FILE].dictionary_encode().combine_chunks()
     ranks = pc.rank(files.dictionary).to_numpy()[files.indices.to_numpy()]
     return positions[np.lexsort((place[positions], ranks[positions]))]
 
