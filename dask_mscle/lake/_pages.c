@@ -159,10 +159,15 @@ INLINE int read_values(File *file, Column *column, int64_t count, int width, uin
 /* Up to STEP rows from `row` on, of which some may be null. Returns how many are, or -1. */
 INLINE int64_t read_gappy(File *file, Column *column, int64_t row, int64_t count, int width,
                           uint8_t *out, uint8_t *valid) {
-    uint32_t level[STEP], gaps[STEP];
+    uint32_t level[STEP + 8], gaps[STEP + 1];
     if (!read_runs(&column->levels, count, level)) return -1;
     int64_t nulls = 0;
-    for (int64_t k = 0; k < count; k++) gaps[nulls] = (uint32_t)k, nulls += !level[k];
+    for (int k = 0; k < 8; k++) level[count + k] = 1;
+    for (uint32_t first = 0; first < count; first += 8) {
+        const uint8_t *eight = (const uint8_t *)(level + first);
+        if ((load64(eight) & load64(eight + 8) & load64(eight + 16) & load64(eight + 24)) == 0x100000001) continue;
+        for (uint32_t k = first; k < first + 8; k++) gaps[nulls] = k, nulls += !level[k];
+    }
     int64_t next = 0;
     uint8_t packed[STEP * 8];
     const uint8_t *from = packed;

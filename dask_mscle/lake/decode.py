@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dask_mscle.lake.arrow_reader import open_reader
@@ -81,8 +82,7 @@ def decode(
             break
         for name in text:
             if name in contents.leaves:
-                # Arrow checks neither dictionary indices nor UTF-8 as it decodes.
-                batch.column(name).validate(full=True)
+                _validate(batch.column(name))
         if pages and batch.num_rows:
             arrays = pages.read(batch.num_rows)
             arrays.update(zip(batch.schema.names, batch.columns, strict=True))
@@ -93,6 +93,16 @@ def decode(
             return
     if rows != expected:
         raise damaged(run[0].file, f"it has {rows:,} rows where its footer gives {expected:,}")
+
+
+def _validate(text: pa.Array) -> None:
+    """Arrow checks neither dictionary indices nor UTF-8 as it decodes."""
+    if pa.types.is_dictionary(text.type) and text.type.index_type == pa.int32() and len(text):
+        # Far quicker than Arrow's own check, which is needed only if this one fails.
+        indices = np.frombuffer(text.buffers()[1], np.uint32, len(text), 4 * text.offset)
+        if indices.max() < len(text.dictionary):
+            text = text.dictionary
+    text.validate(full=True)
 
 
 def _has_small_dictionary(contents: Contents, piece: Piece, leaf: int) -> bool:

@@ -139,7 +139,7 @@ class Sieve:
         total, counts = np.zeros(anchor.table.size), np.zeros(sum(self._sizes), np.int64)
         left, near = np.empty((2, rows), np.int64)
         measured = np.empty((rows, 1 + len(anchor.table)))
-        mask = None if usable is None else usable.to_numpy(zero_copy_only=False)
+        mask = None if usable is None else _unpacked(usable)
         outputs = total, counts, left, near, measured
         summed, leftover, nearby, priority, dispersion_total, lowest, highest = sift(
             self._plan, numbers, categories, uniforms, mask, scale * _MARGIN, *outputs
@@ -207,6 +207,12 @@ def _under_log(expression: Expression) -> Expression | None:
         case ast.Call(func=ast.Name(id="log" | "np.log"), args=[ast.Name() as column]):
             return replace(expression, tree=column)
     return None
+
+
+def _unpacked(mask: pa.Array) -> Array:
+    """As `to_numpy`, which goes bit by bit."""
+    bits = np.unpackbits(np.frombuffer(mask.buffers()[1], np.uint8), bitorder="little")
+    return bits[mask.offset : mask.offset + len(mask)]
 
 
 def _whole_number_lookup(category: Category) -> tuple[int, Array] | None:
