@@ -66,7 +66,7 @@ def measure_errors(
             runs = [fit(*flags, "--n", n, "--seed", seed) for seed in range(seeds)]
             error = float(np.mean([distance(estimates(timed)) for timed in runs]))
             points.append((float(np.median([timed.seconds for timed in runs])), error))
-            label(f"{n // 1000}k", points[-1], left=method == "mscle")
+            label(f"{n // 1000}k", points[-1], left=method == "uniform sample")
             yield f"distance, {method}, n = {n:,}", f"{error:.3g} in {points[-1][0]:.1f} s"
         axes.plot(*zip(*points, strict=True), marker="o", label=method)
     for path in sorted(out.glob("peer *.json")):
@@ -79,6 +79,6 @@ def measure_errors(
     axes.set(xscale="log", yscale="log", xlabel="whole process, seconds")
     axes.set(ylabel="squared distance from the full fit, per coefficient")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.margins(x=0.15)
+    axes.margins(x=0.2)
     axes.legend()
     figure.savefig(out / "error-against-time.png", dpi=110)

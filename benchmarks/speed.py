@@ -17,6 +17,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 from .decode import WAYS
 from .processes import Timed, run, run_fit
@@ -131,6 +132,9 @@ class Bench:
                     link.hardlink_to(path)
         return larger
 
+    def dense_lakes(self) -> dict[str, Path]:
+        return {"dense": self.cached(DENSE), "five times dense": self.larger()}
+
     def memory(self) -> Iterator[Figure]:
         runs = self.alternate(
             dense=partial(self.ours, DENSE),
@@ -143,7 +147,7 @@ class Bench:
 
     def cores(self) -> Iterator[Figure]:
         """Beside the plain decode, which shows how well the machine itself scales."""
-        for label, folder in (("dense", self.cached(DENSE)), ("five times dense", self.larger())):
+        for label, folder in self.dense_lakes().items():
             one, two = (partial(run_fit, DENSE, folder, cores=count) for count in (1, 2))
             decode_one, decode_two = (
                 partial(run, "benchmarks.decode", folder, count, 0, cores=count) for count in (1, 2)
@@ -157,11 +161,16 @@ class Bench:
         from distributed import LocalCluster
 
         settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-        with LocalCluster(host="127.0.0.1", **settings) as workers:
-            cluster = partial(self.ours, DENSE, "--scheduler", workers.scheduler_address)
-            cluster()  # Workers import the package once.
-            runs = self.alternate(cluster=cluster, threads=partial(self.ours, DENSE, cores=2))
-        return compared("two workers / two threads", *runs.values())
+        # Starting workers leaves their BLAS and malloc settings in this process's environment.
+        with mock.patch.dict(os.environ):
+            workers = LocalCluster(host="127.0.0.1", **settings)
+        with workers:
+            for label, folder in self.dense_lakes().items():
+                threads = partial(run_fit, DENSE, folder, cores=2)
+                cluster = partial(threads, "--scheduler", workers.scheduler_address)
+                cluster()  # Workers import the package once.
+                runs = self.alternate(cluster=cluster, threads=threads)
+                yield from compared(f"two workers / two threads, {label}", *runs.values())
 
     def latency(self) -> Iterator[Figure]:
         import pyarrow.parquet as pq

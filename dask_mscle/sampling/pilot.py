@@ -33,7 +33,7 @@ class Priorities:
     """
 
     observed: Array
-    profile: Callable[[Array], Array]
+    profile: Callable[[Rows], Array]
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Pilot:
                 if isinstance(family, ScalarFamily)
                 else self.class_shares * 0 + 1
             )
-            return Priorities(np.ones(rows), lambda kept: np.outer(flat, np.ones(len(kept))))
+            return Priorities(np.ones(rows), lambda kept: np.outer(flat, np.ones(rows)[kept]))
         scores = self.scores(scored, norms, external, rates)
         shares = np.array([self.uniform_share, max(self.uniform_share, _UNKNOWN_SHARE)])
         shares = np.maximum(shares, designs.SMALLEST_PRIORITY)
@@ -85,7 +85,7 @@ class Pilot:
         if scored.new_class is not None:
             observed[scored.new_class] = 1
 
-        def profile(kept: Array) -> Array:
+        def profile(kept: Rows) -> Array:
             weight, base, cap = settings(kept)
             shape = scores.profile(kept)
             if isinstance(family, ScalarFamily):
@@ -101,7 +101,7 @@ class Pilot:
         anchor, family, frame = self.anchor, self.anchor.family, scored.frame
         if isinstance(family, ScalarFamily):
 
-            def line(kept: Array) -> Array:
+            def line(kept: Rows) -> Array:
                 mean = family.mean(scored.eta[:, kept])
                 slope = family.natural_slope(mean, np.exp(anchor.log_dispersion))[0]
                 return np.array([mean, slope * norms[kept]])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 
 import numpy as np
+import pyarrow as pa
 
 from ..stats.arrays import Array
 
@@ -17,4 +18,6 @@ def stable_hash(*parts: object, size: int = 16) -> int:
 def row_uniforms(seed: int, purpose: str, file: str, first_row: int, rows: int) -> Array:
     """One stream per file, entered at `first_row` by jumping ahead."""
     stream = np.random.PCG64(stable_hash(purpose, seed, file)).advance(int(first_row))
-    return np.random.Generator(stream).random(rows)
+    # Arrow's allocator reuses memory. On Dask's workers, NumPy's is set to map it afresh each time.
+    out = np.frombuffer(pa.allocate_buffer(8 * rows), np.float64)
+    return np.random.Generator(stream).random(out=out)

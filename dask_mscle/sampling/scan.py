@@ -193,6 +193,8 @@ class Scanner:
         frame, priority = scored.frame, priorities.observed
         read = kept if frame.rows is None else frame.rows[kept]
         part_of = np.cumsum([len(part) for part in parts]).searchsorted(read, "right")
+        every = len(kept) == len(frame)
+        some = slice(None) if every else kept
         columns = {
             result.FILE: pa.array([part.file.name for part in parts]).take(part_of),
             result.ROW: np.concatenate([part.positions for part in parts])[read],
@@ -200,11 +202,11 @@ class Scanner:
             result.PRIORITY: priority[kept],
             result.CLASS_ID: class_ids_of(scored, kept),
             **result.numbered(result.LEVEL_IDS, level_ids),
-            **result.numbered(result.PROFILE, priorities.profile(kept)),
-            **result.numbered(result.SCORE, scored.known_score[:, kept]),
+            **result.numbered(result.PROFILE, priorities.profile(some)),
+            **result.numbered(result.SCORE, scored.known_score[:, some]),
         }
         source = frame.data.select(self.columns)
-        source = plain(source if len(kept) == len(frame) else source.take(kept))
+        source = plain(source if every else source.take(kept))
         arrays = [*source.columns, *columns.values()]
         task.kept.append(pa.record_batch(arrays, names=[*self.columns, *columns]))
         task.tally.priority += float(priority.sum())

@@ -74,6 +74,14 @@ def test_text_that_is_not_utf8(tmp_path):
         read(path)
 
 
+def test_text_whose_index_is_beyond_its_dictionary(tmp_path):
+    path = write(tmp_path / "a", {"x": ["a", "b", "c", "a"] * 4}, compression="none")
+    _, _, end = next(chunks(path))
+    overwrite(path, end - 1, b"\xff")  # four indices of two bits
+    with pytest.raises(DamagedFileError, match="(?i)index"):
+        read(path)
+
+
 @pytest.mark.parametrize("claimed", [b"\xee\x2e", b"\xf2\x2e"], ids=["2999", "3001"])
 def test_footer_with_a_wrong_row_count(tmp_path, url, claimed):
     path = write(tmp_path / "a", {"x": np.arange(3000.0)})
