@@ -60,13 +60,21 @@ def measure_errors(
         place = {"xytext": (-6 if left else 6, 2), "ha": "right" if left else "left"}
         axes.annotate(text, point, textcoords="offset points", fontsize=8, **place)
 
-    for method, flags in METHODS.items():
+    # Alternating, so that a slow spell of the machine falls on all alike.
+    timings = {
+        (method, n, seed): fit(*flags, "--n", n, "--seed", seed)
+        for seed in range(seeds)
+        for n in SIZES
+        for method, flags in METHODS.items()
+    }
+    for method in METHODS:
         points = []
         for n in SIZES:
-            runs = [fit(*flags, "--n", n, "--seed", seed) for seed in range(seeds)]
+            runs = [timings[method, n, seed] for seed in range(seeds)]
             error = float(np.mean([distance(estimates(timed)) for timed in runs]))
             points.append((float(np.median([timed.seconds for timed in runs])), error))
-            label(f"{n // 1000}k", points[-1], left=method == "uniform sample")
+            if method != "uniform sample":  # Its points lie beside mscle's.
+                label(f"{n // 1000}k", points[-1], left=n < SIZES[-1])
             yield f"distance, {method}, n = {n:,}", f"{error:.3g} in {points[-1][0]:.1f} s"
         axes.plot(*zip(*points, strict=True), marker="o", label=method)
     for path in sorted(out.glob("peer *.json")):

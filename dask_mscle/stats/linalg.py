@@ -19,13 +19,19 @@ def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale * scale[:, None], scale
 
 
+def submatrix(matrix: Array, kept: Array) -> Array:
+    """The rows and columns at these positions; for thousands, far quicker than `np.ix_`."""
+    return matrix.take(kept, axis=0).take(kept, axis=1)
+
+
 def solver(matrix: Array) -> Callable[[Array], Array]:
     """Factor a finite matrix once, damping it as little as makes it positive definite."""
     unit, scale = _unit_diagonal(matrix)
     damping = 1e-12
     while True:
         try:
-            factor = linalg.cho_factor(unit, lower=True, check_finite=False)
+            # Transposed, it is in the order that LAPACK wants, and quick to copy.
+            factor = linalg.cho_factor(unit.T, check_finite=False)
             break
         except linalg.LinAlgError:
             unit[np.diag_indices(len(unit))] += damping

@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from .arrays import Array
+from .linalg import submatrix
 from .threads import in_parallel, stretches
 
 _CHUNK_VALUES = 1 << 19
@@ -147,7 +148,7 @@ class Matrix:
                 cross = np.bincount(pairs, other.scaled(weighted), block.size * other.size)
                 full[where, other_where] = cross.reshape(block.size, other.size)
                 full[other_where, where] = full[where, other_where].T
-        return full[np.ix_(self.parameters, self.parameters)]
+        return submatrix(full, self.parameters)
 
     def take(self, rows: Array | slice) -> Matrix:
         blocks = tuple(

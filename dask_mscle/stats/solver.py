@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Array
 from .likelihood import Likelihood, Point
-from .linalg import solver
+from .linalg import solver, submatrix
 from .matrix import WIDE
 
 # From this many parameters on, the information costs far more than a step and is worth reusing.
@@ -52,10 +52,10 @@ def maximise(
     take all rows to be equally informative, which often saves computing the information at all.
     """
     point = likelihood.at(start)
-    step = np.zeros(len(start))
+    step, moving = np.zeros(len(start)), np.flatnonzero(free)
     solve: Callable[[Array], Array] | None = None
     if gram is not None and likelihood.size >= _COSTLY_SIZE and not likelihood.family.dispersion:
-        guess = _guessed_information(likelihood, point, gram)[np.ix_(free, free)]
+        guess = submatrix(_guessed_information(likelihood, point, gram), moving)
         solve = solver(guess) if np.isfinite(guess).all() else None
     history: list[tuple[Array, Array]] = []
     # The dearer a fresh information matrix, the slower the progress that is worth bearing.
@@ -70,7 +70,7 @@ def maximise(
         if solve is None or not gradient @ step[free] < slowest * previous:
             # Under a wrong model the expected information can make the last steps crawl.
             crawling = iteration > _SCORING_STEPS and length == 1
-            information = _scoring_matrix(likelihood, point, crawling)[np.ix_(free, free)]
+            information = submatrix(_scoring_matrix(likelihood, point, crawling), moving)
             if not np.isfinite(information).all():
                 break
             solve, history = solver(information), []

@@ -78,7 +78,7 @@ def test_text_whose_index_is_beyond_its_dictionary(tmp_path):
     path = write(tmp_path / "a", {"x": ["a", "b", "c", "a"] * 4}, compression="none")
     _, _, end = next(chunks(path))
     overwrite(path, end - 1, b"\xff")  # four indices of two bits
-    with pytest.raises(DamagedFileError, match="(?i)index"):
+    with pytest.raises(DamagedFileError, match=r"(?i)index"):
         read(path)
 
 
