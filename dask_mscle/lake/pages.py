@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_mscle.lake.arrow_reader import chunk_span
+from dask_mscle.lake.arrow_reader import chunk_span, open_reader
 from dask_mscle.lake.recipe import Contents
 from dask_mscle.lake.values import Piece
 
@@ -55,13 +55,12 @@ class Pages:
         # fastparquet pads its pages, and so each would be declined only after it was read.
         if compiled is None or (contents.metadata.created_by or "").startswith("fastparquet"):
             return None
-        schema, group = (
-            pq.ParquetSchema(contents.metadata),
-            contents.metadata.row_group(piece.group),
-        )
+        metadata = contents.metadata
+        fields = open_reader(file, metadata=metadata).schema_arrow
+        schema, group = pq.ParquetSchema(metadata), metadata.row_group(piece.group)
         types, chunks = {}, []
         for name, leaves in contents.leaves.items():
-            kind = contents.types[name]
+            kind = fields.field(name).type
             if (stored_as := _STORED_AS.get(kind.id)) is None:
                 continue
             chunk = group.column(leaves[0])

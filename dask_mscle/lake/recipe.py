@@ -23,11 +23,10 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Contents:
-    """A parsed footer, and the Parquet column numbers and the type of each column to be read."""
+    """A parsed footer, and the Parquet column numbers of each column that is to be read."""
 
     metadata: Any
     leaves: Mapping[str, Sequence[int]]
-    types: Mapping[str, pa.DataType]
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,15 +48,15 @@ class Recipe:
             if zlib.crc32(raw) != self.footer_checksum:
                 raise changed(self.file)
             reader = open_reader(pa.BufferReader(raw))
-            parsed = reader.metadata, reader.column_paths, reader.schema_arrow
+            parsed = reader.metadata, reader.column_paths
             if self.footer_length > LARGE_FOOTER_BYTES:
                 with _lock:
                     _remembered[key] = parsed
                     if len(_remembered) > _MOST_REMEMBERED:
                         del _remembered[next(iter(_remembered))]
-        metadata, paths, schema = parsed
+        metadata, paths = parsed
         leaves: dict[str, list[int]] = {name: [] for name in columns if name not in self.constants}
         for number, path in enumerate(paths):
             if path[0] in leaves:
                 leaves[path[0]].append(number)
-        return Contents(metadata, leaves, {name: schema.field(name).type for name in leaves})
+        return Contents(metadata, leaves)

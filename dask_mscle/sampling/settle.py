@@ -28,8 +28,8 @@ RULE = ("mscle_center", "mscle_slope", "mscle_base", "mscle_cap")
 
 def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level]) -> pa.Table:
     n = job.options.n
-    if pilot.fixed_scale is None and np.isfinite(merged.scale) and merged.tally.floors(n):
-        merged = _make_room(merged.thin(merged.scale, n), n)
+    if pilot.fixed_scale is None and np.isfinite(merged.scale):
+        merged = _make_room(merged, n)
     assert merged.rows is not None
     rows = contiguous(merged.rows, _in_order(merged.rows, merged.passing(merged.scale, n)))
     merged = replace(merged, rows=rows)
@@ -84,8 +84,10 @@ def _in_order(rows: pa.Table, wanted: Array) -> Array:
 
 def _make_room(merged: ScanResult, n: int) -> ScanResult:
     """Lower the scale by what the floors add, so that n rows are expected in all."""
-    if merged.rows is None:
+    if merged.rows is None or not merged.tally.floors(n):
         return merged
+    merged = merged.thin(merged.scale, n)
+    assert merged.rows is not None
     priority, floor = merged.rows[result.PRIORITY].to_numpy(), merged.floor_rates(n)
     held, scale = np.minimum(1, merged.scale * priority + floor), merged.scale
     for _ in range(5):
