@@ -5,16 +5,18 @@ from __future__ import annotations
 import copy
 import json
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..errors import UsageError
 from ..formula.values import Level
 from ..options import PredictOptions, validated
 from ..outputs import Location, PathLike
 from ..stats.arrays import Array
+from ..stats.families.special import chi_squared_tail
 from ..stats.linalg import solver
 from .fitted import Fitted
 from .prediction import predict_frame
@@ -89,7 +91,7 @@ class Fit(Recorded):
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
         """Two-sided, from the normal distribution."""
-        return 2 * special.ndtr(-abs(self.tvalues))
+        return 2 * scipy.special.ndtr(-abs(self.tvalues))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper limits, as columns 0 and 1, of 1 - alpha intervals."""
@@ -133,7 +135,7 @@ class Fit(Recorded):
             if len(tested):
                 solve = solver(covariance[np.ix_(tested, tested)])
                 statistic = float(estimates[tested] @ solve(estimates[tested]))
-            tests[name] = (statistic, special.chdtrc(len(tested), statistic), len(tested))
+            tests[name] = (statistic, chi_squared_tail(statistic, len(tested)), len(tested))
         return pd.DataFrame.from_dict(tests, "index", columns=["statistic", "pvalue", "df"])
 
     def predict(
@@ -226,7 +228,7 @@ class Fit(Recorded):
 def _quantile(alpha: float) -> float:
     if not 0 < alpha < 1:
         raise UsageError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
-    return float(-special.ndtri(alpha / 2))
+    return -NormalDist().inv_cdf(alpha / 2)
 
 
 def load_fit(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> Fit:

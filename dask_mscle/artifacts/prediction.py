@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
+import scipy
 
 from ..errors import DataError, UsageError, listing
 from ..formula.encoding import Codes
@@ -150,7 +150,7 @@ def _predictor_covariance(fitted: Fitted, matrix: Matrix) -> Array:
 
 
 def _margin(variance: Array, level: float) -> Array:
-    return special.ndtri((1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
+    return scipy.special.ndtri((1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
 
 
 def _single(
@@ -181,7 +181,7 @@ def _multinomial(
         logits[~possible] = -np.inf
     with np.errstate(invalid="ignore", divide="ignore"):
         by_link = options.scale == "link"
-        values = logits[1:] - logits[0] if by_link else special.softmax(logits, axis=0)
+        values = logits[1:] - logits[0] if by_link else scipy.special.softmax(logits, axis=0)
         if not options.interval:
             return values
         covariance = _predictor_covariance(fitted, matrix)
@@ -192,10 +192,10 @@ def _multinomial(
             centre, variance = np.empty_like(values), np.empty_like(values)
             for k in range(len(values)):
                 others = np.where(np.arange(len(values))[:, None] == k, -np.inf, logits)
-                centre[k] = logits[k] - special.logsumexp(others, axis=0)
-                gradient = -special.softmax(others, axis=0)
+                centre[k] = logits[k] - scipy.special.logsumexp(others, axis=0)
+                gradient = -scipy.special.softmax(others, axis=0)
                 gradient[k] = 1
                 variance[k] = np.einsum("jr,jkr,kr->r", gradient[1:], covariance, gradient[1:])
         margin = np.where(np.isfinite(centre), _margin(variance, options.interval), np.nan)
         limits = np.vstack([centre - margin, centre + margin])
-    return np.vstack([values, limits if by_link else special.expit(limits)])
+    return np.vstack([values, limits if by_link else scipy.special.expit(limits)])

@@ -12,6 +12,7 @@ from ..formula.encoding import Category, Encoding
 from ..formula.learning import check_size, order_levels
 from ..formula.model import Frame
 from ..formula.values import Level
+from ..interchange import to_numpy
 from ..options import EstimateOptions
 from ..sampling import result, settle
 from ..sampling.anchor import Anchor
@@ -97,8 +98,8 @@ def prepare(
     has_prior = settle.PRIOR_RATE in rows.column_names
     problem = Problem(
         identification.likelihood,
-        rows[settle.PROBABILITY].to_numpy(),
-        rows[settle.PRIOR_RATE].to_numpy() if has_prior else np.ones(len(y)),
+        to_numpy(rows[settle.PROBABILITY]),
+        to_numpy(rows[settle.PRIOR_RATE]) if has_prior else np.ones(len(y)),
         _selection(rows, classes),
         _in_classes(result.stacked(rows, result.SCORE), anchor.classes, classes),
         _in_parameters(encoding, classes, anchor, np.asarray(tally.score)),
@@ -155,8 +156,8 @@ def _interaction_cells(encoding: Encoding) -> list[Array | None]:
 
 def _selection(rows: pa.Table, classes: tuple[Level, ...]) -> Array | KeepRule:
     if classes:
-        return np.array([rows[f"{settle.LOG_PROBABILITY}{label}"].to_numpy() for label in classes])
-    center, slope, base, cap = (rows[name].to_numpy() for name in settle.RULE)
+        return np.array([to_numpy(rows[f"{settle.LOG_PROBABILITY}{label}"]) for label in classes])
+    center, slope, base, cap = (to_numpy(rows[name]) for name in settle.RULE)
     # A factor that depends on x alone cancels from the conditional likelihood.
     return KeepRule(center, slope / cap, base / cap)
 

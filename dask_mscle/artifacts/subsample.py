@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..errors import DataError
 from ..formula.values import Level
+from ..interchange import to_numpy
 from ..options import EstimateOptions, validated
 from ..outputs import Location, PathLike, parquet_bytes, read_parquet
 from ..sampling import settle
@@ -66,7 +67,7 @@ class Subsample(Recorded):
         if not self.classes:
             raise AttributeError("Only a response of classes has log_probabilities.")
         names = (f"{settle.LOG_PROBABILITY}{label}" for label in self.classes)
-        return np.column_stack([self._table[name].to_numpy() for name in names])
+        return np.column_stack([to_numpy(self._table[name]) for name in names])
 
     def to_arrow(self) -> pa.Table:
         """The source's columns and the `mscle_*` columns, in the lake's order."""

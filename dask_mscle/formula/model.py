@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import DataError, UsageError
+from ..interchange import raw, to_arrow, to_numpy
 from ..stats.arrays import Array
 from . import values
 from .expression import Expression
@@ -34,7 +35,7 @@ class Frame:
         return self.data.num_rows
 
     def take(self, rows: Array) -> Frame:
-        return Frame(self.data.take(rows), self.origin)
+        return Frame(self.data.take(to_arrow(rows)), self.origin)
 
     def numbers(
         self, expression: Expression, states: dict[str, State] | None = None, *, check: bool = True
@@ -175,7 +176,7 @@ def select_rows(
     usable, filtered_out = usable_rows(batch, complete, filter)
     if usable is None or (kept := usable.true_count) == batch.num_rows:
         return Frame(batch, origin)
-    rows = np.flatnonzero(usable.to_numpy(zero_copy_only=False))
+    rows = np.flatnonzero(to_numpy(usable))
     missing = batch.num_rows - filtered_out - kept
     return Frame(batch.filter(usable), origin, rows, filtered_out, missing)
 
@@ -198,7 +199,7 @@ def usable_rows(
             masks.append(pc.is_valid(column))
         if name not in nan_allowed and pa.types.is_floating(kind) and len(column):
             # Converting a column that has nulls is slow, and such rows are dropped already.
-            raw = values.raw(column, np.dtype(f"f{kind.byte_width}"))
-            if np.isnan(raw.min()):
-                masks.append(pa.array(~np.isnan(raw)))
+            stored = raw(column, np.dtype(f"f{kind.byte_width}"))
+            if np.isnan(stored.min()):
+                masks.append(to_arrow(~np.isnan(stored)))
     return reduce(pc.and_, masks) if masks else None, filtered_out

@@ -37,6 +37,7 @@ _PARSER_SLIPS = (
 )
 
 Term = tuple[int, ...]  # positions in the list of factors; () is the intercept
+Variable = tuple[str, bool]  # its text, with aliases, and whether that is a bare column
 
 
 @dataclass(frozen=True)
@@ -112,14 +113,49 @@ def parse_terms(
     text: str, other_columns: Callable[[], Iterable[str]]
 ) -> tuple[tuple[Factor, ...], tuple[Term, ...]]:
     """Expand a right-hand side. `other_columns` is called only if it has a `.`."""
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
     aliases = Aliases(text)
     available = [aliases.alias(column) for column in other_columns()] if has_dot(text) else []
     # Each column needs one spelling, or `. - x` and x + `x` would see two variables.
     alias_of = {column: alias for alias, column in aliases.columns.items()}
     source = _outside_calls(aliases.text, lambda word: alias_of.get(word, word))
+    expanded = _plain_sum(source, available) or _expanded(text, source, available, aliases)
+    position: dict[Variable, int] = {}
+    terms = tuple(
+        tuple(position.setdefault(variable, len(position)) for variable in term)
+        for term in expanded
+    )
+    factors = tuple(
+        _factor(aliases.columns.get(name, name), is_column=True)
+        if is_column
+        else _factor(aliases.restore(name), is_column=False)
+        for name, is_column in position
+    )
+    if () in terms and any(factor.name == "Intercept" for factor in factors):
+        raise UsageError("The column 'Intercept' has the intercept's name. Rename or remove it.")
+    return factors, terms
+
+
+def _plain_sum(source: str, available: list[str]) -> list[tuple[Variable, ...]] | None:
+    """The terms, if columns are only added and removed. That needs no import of formulaic."""
+    parts = [part.strip(" ") for part in re.split(r"([+-])", f"+{source}")[1:]]
+    columns: dict[str, None] = {}
+    for sign, word in zip(parts[::2], parts[1::2], strict=True):
+        if not re.fullmatch(r"\.|[A-Za-z]\w*", word, re.ASCII):
+            return None
+        for name in available if word == "." else [word]:
+            if sign == "+":
+                columns[name] = None
+            else:
+                columns.pop(name, None)
+    return [(), *(((name, True),) for name in columns)]
+
+
+def _expanded(
+    text: str, source: str, available: list[str], aliases: Aliases
+) -> list[tuple[Variable, ...]]:
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
     try:
         context = {"__formulaic_variables_available__": available}
         expanded = Formula(f"_ ~ {source}", _parser=_bounded_parser(), _context=context).rhs
@@ -135,25 +171,13 @@ def parse_terms(
         raise UsageError(
             f"The terms {text!r} must be one sum of terms, with no '|', and not empty."
         )
-
-    factors: list[Factor] = []
-    position: dict[str, int] = {}
     terms = []
     for term in expanded:
         parts = [part for part in term.factors if part.eval_method.value != "literal"]
         if any(part.expr != "1" for part in term.factors if part not in parts):
             raise UsageError(f"The terms {text!r} multiply by a number. Write that inside I().")
-        for part in parts:
-            if part.expr not in position:
-                name = aliases.restore(part.expr)
-                if part.eval_method.value == "lookup":
-                    name = aliases.columns.get(part.expr, part.expr)
-                position[part.expr] = len(factors)
-                factors.append(_factor(name, is_column=part.eval_method.value == "lookup"))
-        terms.append(tuple(position[part.expr] for part in parts))
-    if () in terms and any(factor.name == "Intercept" for factor in factors):
-        raise UsageError("The column 'Intercept' has the intercept's name. Rename or remove it.")
-    return tuple(factors), tuple(terms)
+        terms.append(tuple((part.expr, part.eval_method.value == "lookup") for part in parts))
+    return terms
 
 
 def _bounded_parser() -> Any:

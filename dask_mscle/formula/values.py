@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..interchange import to_arrow, to_numpy
 from ..stats.arrays import Array
 
 # An Arrow array, a NumPy array in which NaN is missing, or a constant.
@@ -62,12 +63,7 @@ def numbers(value: Value) -> Any:
         value = value.cast(pa.int8())
     elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         value = value.cast(pa.float64())
-    return value.to_numpy(zero_copy_only=False)
-
-
-def raw(column: pa.Array, kind: np.dtype[Any]) -> Array:
-    """The stored values without a copy; what lies under a null is arbitrary."""
-    return np.frombuffer(column.buffers()[1], kind, len(column), column.offset * kind.itemsize)
+    return to_numpy(value)
 
 
 def floats(value: Value) -> Array:
@@ -100,26 +96,26 @@ def truths(value: Value) -> Value:
 def categories(value: Value) -> tuple[Array, list[Level]]:
     """Codes into a list of distinct values; some of those may have no row. Expects no nulls."""
     if isinstance(value, np.ndarray):
-        value = pa.array(value)
+        value = to_arrow(value)
     kind = value.type
     if pa.types.is_nested(kind):
         raise TypeMismatch(f"it holds {kind}, where single values are needed")
     if pa.types.is_boolean(kind):
         return numbers(value), [False, True]
     if pa.types.is_integer(kind) and len(value):
-        whole = value.to_numpy()
+        whole = to_numpy(value)
         low, high = int(whole.min()), int(whole.max())
         if high - low < 128:
             return (whole - whole.dtype.type(low) if low else whole), list(range(low, high + 1))
     if pa.types.is_floating(kind) or pa.types.is_duration(kind):
         # Adding zero turns -0.0, which Arrow would count as another value, into 0.0.
-        value = pa.array(numbers(arrow(value)) + 0)
+        value = to_arrow(numbers(arrow(value)) + 0)
     if not pa.types.is_dictionary(kind):
         value = _widened(value).dictionary_encode()
-    codes, entries = value.indices.to_numpy(), value.dictionary
+    codes, entries = to_numpy(value.indices), value.dictionary
     if len(entries) > len(codes):
         used, codes = np.unique(codes, return_inverse=True)
-        entries = entries.take(used)
+        entries = entries.take(to_arrow(used))
     return codes, _levels(entries)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dask_mscle.interchange import raw
 from dask_mscle.lake.arrow_reader import open_reader
 from dask_mscle.lake.conform import blank_batch
 from dask_mscle.lake.footers import HEAD_BUFFER_BYTES
@@ -99,7 +100,7 @@ def _validate(text: pa.Array) -> None:
     """Arrow checks neither dictionary indices nor UTF-8 as it decodes."""
     if pa.types.is_dictionary(text.type) and text.type.index_type == pa.int32() and len(text):
         # Far quicker than Arrow's own check, which is needed only if this one fails.
-        indices = np.frombuffer(text.buffers()[1], np.uint32, len(text), 4 * text.offset)
+        indices = raw(text, np.dtype(np.uint32))
         if indices.max() < len(text.dictionary):
             text = text.dictionary
     text.validate(full=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pyarrow as pa
 
+from ..interchange import to_arrow
 from ..stats.arrays import Array
 from ..stats.threads import all_cores, by_column
 
@@ -15,7 +16,7 @@ def release_memory() -> None:
 
 def contiguous(table: pa.Table, rows: Array | None = None) -> pa.Table:
     """All rows or the given ones, in as few chunks as Arrow's types allow."""
-    wanted = None if rows is None else pa.array(rows)
+    wanted = None if rows is None else to_arrow(rows)
 
     def gathered(index: int) -> pa.ChunkedArray:
         column = table.select([index]).combine_chunks().column(0)

@@ -14,6 +14,7 @@ import pyarrow as pa
 from ..errors import DataError
 from ..formula.expression import Expression
 from ..formula.values import Value, arrow, floats
+from ..interchange import listed
 from ..lake import Piece
 from ..stats.designs import solve_scale
 from ..stats.families import ClassFamily
@@ -147,7 +148,7 @@ class Chooser:
 def _at_bound(response: Expression, work: Work, end: str) -> Value:
     """The response of each piece where its columns are at their "low" or "high" bound."""
     columns = {
-        name: pa.array(
+        name: listed(
             [getattr(piece.ranges[name], end) for piece in work.pieces],
             work.plan.schema.field(name).type,
         )

@@ -14,6 +14,7 @@ from ..errors import DataError
 from ..formula.learning import is_category, refuse_identifier
 from ..formula.model import Frame, Model
 from ..formula.values import is_text, numbers
+from ..interchange import to_arrow, to_numpy
 from ..lake import Batch, DamagedFileError, Split
 from ..progress import log
 from ..stats.arrays import Array
@@ -117,7 +118,7 @@ class _Reader:
         kept = np.flatnonzero(u < rates)
         positions = batch.first_row + (kept if frame.rows is None else frame.rows[kept])
         starts, weights = np.array(self.pieces[batch.file.name]).T
-        draw.batches.append(frame.data if len(kept) == len(frame) else frame.data.take(kept))
+        draw.batches.append((frame if len(kept) == len(frame) else frame.take(kept)).data)
         draw.weights.append(weights[np.searchsorted(starts, positions, "right") - 1] / rates[kept])
         draw.uniforms.append(u[kept] / rates[kept])
 
@@ -137,7 +138,7 @@ def _runs(frame: Frame, names: Sequence[str]) -> dict[str, tuple[Any, Any]]:
         if not is_coded and (is_text(column.type) or pa.types.is_nested(column.type)):
             continue
         if _in_order(column[:_RUN_ROWS]) and _in_order(column):
-            ends = column.take([0, len(column) - 1])
+            ends = column.take(to_arrow(np.array([0, len(column) - 1])))
             values = ends.to_pylist() if is_coded else numbers(ends).tolist()
             runs[name] = (min(values), max(values))
     return runs
@@ -146,7 +147,7 @@ def _runs(frame: Frame, names: Sequence[str]) -> dict[str, tuple[Any, Any]]:
 def _in_order(column: pa.Array) -> bool:
     """Numbers never fall or never rise; text never returns to an earlier value."""
     if pa.types.is_dictionary(column.type):
-        codes = column.indices.to_numpy()
+        codes = to_numpy(column.indices)
         return bool(np.count_nonzero(np.diff(codes)) < np.count_nonzero(np.bincount(codes)))
     x = numbers(column)
     return bool((x[1:] >= x[:-1]).all() or (x[1:] <= x[:-1]).all())

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..formula.values import Level
+from ..interchange import to_arrow, to_numpy
 from ..stats import designs
 from ..stats.arrays import Array
 from .floors import Floors
@@ -31,7 +32,7 @@ _COUNTERS = ("classes", "level_cells", "class_cells")
 def stacked(table: pa.Table, prefix: str) -> Array:
     """The columns `prefix` + 0, 1, ... as one (columns, rows) array."""
     count = sum(name.startswith(prefix) for name in table.column_names)
-    columns = [table[f"{prefix}{index}"].to_numpy() for index in range(count)]
+    columns = [to_numpy(table[f"{prefix}{index}"]) for index in range(count)]
     return np.array(columns).reshape(count, len(table))
 
 
@@ -110,29 +111,29 @@ class ScanResult:
         return 0 if self.rows is None else self.rows.get_total_buffer_size()
 
     def expected_size(self) -> float:
-        held = np.empty(0) if self.rows is None else self.rows[PRIORITY].to_numpy()
+        held = np.empty(0) if self.rows is None else to_numpy(self.rows[PRIORITY])
         return designs.expected_size(self.scale, held, self.rest)
 
     def floor_rates(self, n: int) -> Array | float:
         floors = self.tally.floors(n)
         if self.rows is None or not floors:
             return 0.0
-        return floors.rates(stacked(self.rows, LEVEL_IDS), self.rows[CLASS_ID].to_numpy())
+        return floors.rates(stacked(self.rows, LEVEL_IDS), to_numpy(self.rows[CLASS_ID]))
 
     def thin(self, scale: float, n: int) -> ScanResult:
         scale = min(scale, self.scale)
         if self.rows is None:
             return ScanResult(self.tally, None, scale, self.rest)
         keep = self.passing(scale, n)
-        rows = self.rows if keep.all() else self.rows.filter(keep)
-        dropped = float(self.rows[PRIORITY].to_numpy() @ ~keep)
+        rows = self.rows if keep.all() else self.rows.filter(to_arrow(keep))
+        dropped = float(to_numpy(self.rows[PRIORITY]) @ ~keep)
         return ScanResult(self.tally, rows, scale, self.rest + dropped)
 
     def passing(self, scale: float, n: int) -> Array:
         """Which of the rows held are kept at `scale`."""
         assert self.rows is not None
-        threshold = scale * self.rows[PRIORITY].to_numpy() + self.floor_rates(n)
-        return self.rows[UNIFORM].to_numpy() < threshold
+        threshold = scale * to_numpy(self.rows[PRIORITY]) + self.floor_rates(n)
+        return to_numpy(self.rows[UNIFORM]) < threshold
 
 
 def merge(
@@ -150,7 +151,7 @@ def merge(
     scale = min((part.scale for part in parts), default=np.inf)
     rest = sum(part.rest for part in parts)
     if resize and rows is not None:
-        scale = min(scale, designs.solve_scale(n, rows[PRIORITY].to_numpy(), rest))
+        scale = min(scale, designs.solve_scale(n, to_numpy(rows[PRIORITY]), rest))
     joined = ScanResult(tally, rows, scale, rest)
     most = _MOST_HELD * n if lazy and joined.__sizeof__() < _MOST_HELD_BYTES else n
     if rows is not None and len(rows) > most:

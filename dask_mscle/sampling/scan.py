@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from ..errors import DataError
 from ..formula.learning import refuse_identifier
 from ..formula.model import Frame
+from ..interchange import listed, to_arrow
 from ..lake import Batch, DamagedFileError, DataFile, Split, plain
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily
@@ -117,7 +118,7 @@ class Scanner:
             return
 
         def taken(some: Array) -> _Rows:
-            part = data if len(some) == rows else pc.take(data, some, boundscheck=False)
+            part = data if len(some) == rows else pc.take(data, to_arrow(some), boundscheck=False)
             return _Rows(part, batch.file, first + some, uniforms[some])
 
         sifted = self._sieve(data, uniforms, task.scale)
@@ -196,7 +197,6 @@ class Scanner:
         every = len(kept) == len(frame)
         some = slice(None) if every else kept
         columns = {
-            result.FILE: pa.array([part.file.name for part in parts]).take(part_of),
             result.ROW: np.concatenate([part.positions for part in parts])[read],
             result.UNIFORM: np.concatenate([part.uniforms for part in parts])[read],
             result.PRIORITY: priority[kept],
@@ -206,9 +206,10 @@ class Scanner:
             **result.numbered(result.SCORE, scored.known_score[:, some]),
         }
         source = frame.data.select(self.columns)
-        source = plain(source if every else source.take(kept))
-        arrays = [*source.columns, *columns.values()]
-        task.kept.append(pa.record_batch(arrays, names=[*self.columns, *columns]))
+        source = plain(source if every else source.take(to_arrow(kept)))
+        files = listed([part.file.name for part in parts], pa.string()).take(to_arrow(part_of))
+        arrays = [*source.columns, files, *map(to_arrow, columns.values())]
+        task.kept.append(pa.record_batch(arrays, names=[*self.columns, result.FILE, *columns]))
         task.tally.priority += float(priority.sum())
         priority[kept] = 0
         task.rest += float(priority.sum())

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from ..formula.model import Frame
 from ..formula.values import Level
+from ..interchange import to_arrow, to_numpy
 from ..stats import designs
 from ..stats.arrays import Array
 from . import result
@@ -34,7 +35,7 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
     rows = contiguous(merged.rows, _in_order(merged.rows, merged.passing(merged.scale, n)))
     merged = replace(merged, rows=rows)
     scale, floor = merged.scale, merged.floor_rates(n)
-    probability = np.minimum(1, scale * rows[result.PRIORITY].to_numpy() + floor)
+    probability = np.minimum(1, scale * to_numpy(rows[result.PRIORITY]) + floor)
     profile = stacked(rows, result.PROFILE)
     columns: dict[str, Array] = {}
     if classes and len(rows):
@@ -42,8 +43,8 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
         by_class = _by_class(
             merged, dict(zip(pilot.anchor.classes, profile, strict=True)), classes, n
         )
-        own = (
-            np.array([cell_id(-1, k) for k in classes])[:, None] == rows[result.CLASS_ID].to_numpy()
+        own = np.array([cell_id(-1, k) for k in classes])[:, None] == to_numpy(
+            rows[result.CLASS_ID]
         )
         by_class = np.where(own, probability, by_class)
         if job.external.rates:
@@ -63,12 +64,11 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
         result.ROW,
         *(c for c in rows.column_names if c.startswith(result.SCORE)),
     ]
+    columns = {PROBABILITY: probability, WEIGHT: 1 / probability, **columns}
     return pa.table(
         {
             **{name: rows[name] for name in job.kept_columns},
-            PROBABILITY: probability,
-            WEIGHT: 1 / probability,
-            **columns,
+            **{name: to_arrow(values) for name, values in columns.items()},
             **{name: rows[name] for name in carried},
         }
     )
@@ -76,9 +76,9 @@ def settle(job: Job, pilot: Pilot, merged: ScanResult, classes: Sequence[Level])
 
 def _in_order(rows: pa.Table, wanted: Array) -> Array:
     """The positions of the wanted rows, by file name and then by place in the file."""
-    positions, place = np.flatnonzero(wanted), rows[result.ROW].to_numpy()
+    positions, place = np.flatnonzero(wanted), to_numpy(rows[result.ROW])
     files = rows[result.FILE].dictionary_encode().combine_chunks()
-    ranks = pc.rank(files.dictionary).to_numpy()[files.indices.to_numpy()]
+    ranks = to_numpy(pc.rank(files.dictionary))[to_numpy(files.indices)]
     return positions[np.lexsort((place[positions], ranks[positions]))]
 
 
@@ -88,7 +88,7 @@ def _make_room(merged: ScanResult, n: int) -> ScanResult:
         return merged
     merged = merged.thin(merged.scale, n)
     assert merged.rows is not None
-    priority, floor = merged.rows[result.PRIORITY].to_numpy(), merged.floor_rates(n)
+    priority, floor = to_numpy(merged.rows[result.PRIORITY]), merged.floor_rates(n)
     held, scale = np.minimum(1, merged.scale * priority + floor), merged.scale
     for _ in range(5):
         ordinary = designs.keep_probability(scale, priority)

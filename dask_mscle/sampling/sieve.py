@@ -22,6 +22,7 @@ from ..formula import values
 from ..formula.encoding import Category, Encoding, Numeric
 from ..formula.expression import Expression
 from ..formula.model import usable_rows
+from ..interchange import raw, to_numpy
 from ..stats.arrays import Array
 from ..stats.designs import SMALLEST_PRIORITY
 from .external import External
@@ -139,7 +140,7 @@ class Sieve:
         total, counts = np.zeros(anchor.table.size), np.zeros(sum(self._sizes), np.int64)
         left, near = np.empty((2, rows), np.int64)
         measured = np.empty((rows, 1 + len(anchor.table)))
-        mask = None if usable is None else _unpacked(usable)
+        mask = None if usable is None else to_numpy(usable)
         outputs = total, counts, left, near, measured
         summed, leftover, nearby, priority, dispersion_total, lowest, highest = sift(
             self._plan, numbers, categories, uniforms, mask, scale * _MARGIN, *outputs
@@ -167,7 +168,7 @@ class Sieve:
     def _number(self, expression: Expression, batch: pa.RecordBatch) -> list[Array] | Array:
         value = expression.evaluate(batch, self._anchor.encoding.states)
         if expression.column is not None and (kind := _DIRECT.get(value.type.id)) is not None:
-            return [values.raw(value, kind)]
+            return [raw(value, kind)]
         return np.ascontiguousarray(np.atleast_2d(expression.convert(values.floats, value)))
 
     def _codes(self, index: int, batch: pa.RecordBatch) -> tuple[Array, int, Array]:
@@ -183,7 +184,7 @@ class Sieve:
             and value.type.id in _DIRECT
             and not value.null_count
         ):
-            return values.raw(value, _DIRECT[value.type.id]), *lookup
+            return raw(value, _DIRECT[value.type.id]), *lookup
         if not pa.types.is_dictionary(value.type):
             value = value.dictionary_encode()
         entries = value.dictionary
@@ -198,7 +199,7 @@ class Sieve:
             slots[slots == len(category.levels)] = -1
             self._dictionaries[index, threading.get_ident()] = entries, slots
         indices = value.indices.fill_null(-1) if value.null_count else value.indices
-        return indices.to_numpy(), 0, slots
+        return to_numpy(indices), 0, slots
 
 
 def _under_log(expression: Expression) -> Expression | None:
@@ -207,12 +208,6 @@ def _under_log(expression: Expression) -> Expression | None:
         case ast.Call(func=ast.Name(id="log" | "np.log"), args=[ast.Name() as column]):
             return replace(expression, tree=column)
     return None
-
-
-def _unpacked(mask: pa.Array) -> Array:
-    """As `to_numpy`, which goes bit by bit."""
-    bits = np.unpackbits(np.frombuffer(mask.buffers()[1], np.uint8), bitorder="little")
-    return bits[mask.offset : mask.offset + len(mask)]
 
 
 def _whole_number_lookup(category: Category) -> tuple[int, Array] | None:

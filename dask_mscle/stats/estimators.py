@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .arrays import Array
 from .families import ClassFamily
+from .families.special import chi_squared_tail
 from .likelihood import Likelihood
 from .linalg import inverse, solver
 from .solver import Outcome, Solution, maximise
@@ -96,7 +96,7 @@ def check_model(problem: Problem, mscle: Estimate) -> Check | None:
     covariance = mscle.sandwich[np.ix_(shared, shared)] + reference.sandwich
     difference = (mscle.theta - reference.theta)[reference.free]
     statistic = float(difference @ solver(covariance)(difference))
-    p_value = float(special.chdtrc(len(difference), statistic))
+    p_value = chi_squared_tail(statistic, len(difference))
     return Check(reference, statistic, len(difference), p_value, covariance)
 
 

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from formulaic import Formula
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import dask_mscle as dm
 from dask_mscle.errors import DataError, FitError, UsageError
-from dask_mscle.formula.terms import removed_columns
+from dask_mscle.formula.terms import parse_terms, removed_columns
 from tests.formula.support import assert_same, frame, full_fit, least_squares
 
 DATA = frame()
@@ -297,3 +299,24 @@ def test_minus_zero_is_the_level_zero():
 def test_faults_are_named(formula, error, message):
     with pytest.raises(error, match=message):
         full_fit(DATA, formula)
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(["+", "-", " + ", " - "]),
+            st.sampled_from([".", "x", "`x`", "z", "g", "`a b`", "class", "in", "column_0", "y"]),
+        ),
+        max_size=5,
+    ),
+    st.sampled_from([".", "x", "`a b`"]),
+)
+def test_plain_sums_are_read_as_formulaic_reads_them(rest, first):
+    text = first + "".join(sign + word for sign, word in rest)
+
+    def read(text):
+        factors, terms = parse_terms(text, lambda: ["z", "a b", "x", "class"])
+        return [(factor.name, factor.source) for factor in factors], terms
+
+    assert read(text) == read(f"1 + {text}")

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from dask_mscle.stats.families import ClassFamily, KeepRule, get_family
+from dask_mscle.stats.families.special import chi_squared_tail
 from tests.support import every_model, simulate
 
 DISTRIBUTIONS = {
@@ -159,3 +160,11 @@ def test_nothing_overflows_at_extreme_predictors(family, link, conditional):
         outputs = [rows.log_likelihood, rows.score, rows.expected(0, 0), rows.observed(0, 0)]
         outputs += [model.score(y, eta, -0.4), model.mean(eta)]
     assert all(np.isfinite(output).all() for output in outputs)
+
+
+@pytest.mark.parametrize("degrees", [1, 2, 3, 20, 301, 5000])
+def test_the_chi_squared_tail(degrees):
+    statistics = [*stats.chi2.isf([1e-200, 1e-9, 0.01, 0.5, 0.999], degrees), -1, 0, 1e9]
+    statistics += [np.inf, np.nan]
+    found = [chi_squared_tail(statistic, degrees) for statistic in statistics]
+    np.testing.assert_allclose(found, stats.chi2.sf(statistics, degrees), rtol=1e-10)

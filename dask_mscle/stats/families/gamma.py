@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..arrays import Array
 from .scalar import ScalarFamily
@@ -26,18 +26,18 @@ class Gamma(ScalarFamily):
         return log_poisson(1 / dispersion, y / (dispersion * mean)) - np.log(dispersion * y)
 
     def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
-        function = special.gammaincc if upper else special.gammainc
+        function = scipy.special.gammaincc if upper else scipy.special.gammainc
         return function(1 / dispersion, knot / (dispersion * mean))
 
     def dispersion_score(self, y: Array, mean: Array, dispersion: float) -> Array:
         shape, ratio = 1 / dispersion, y / mean
-        return shape * (ratio - 1 - np.log(ratio) + special.digamma(shape) - np.log(shape))
+        return shape * (ratio - 1 - np.log(ratio) + scipy.special.digamma(shape) - np.log(shape))
 
     def dispersion_information(
         self, y: Array, mean: Array, dispersion: float, score: Array
     ) -> tuple[Array, float]:
         shape = 1 / dispersion
-        return score + shape * (shape * special.polygamma(1, shape) - 1), 1.0
+        return score + shape * (shape * scipy.special.polygamma(1, shape) - 1), 1.0
 
     def draw(self, mean: Array, dispersion: float, random: np.random.Generator) -> Array:
         return random.gamma(1 / dispersion, mean * dispersion)

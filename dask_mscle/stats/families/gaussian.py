@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..arrays import Array
 from .scalar import ScalarFamily
@@ -26,7 +26,7 @@ class Gaussian(ScalarFamily):
         return -0.5 * ((y - mean) ** 2 / dispersion + np.log(2 * np.pi * dispersion))
 
     def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
-        return special.ndtr((mean - knot if upper else knot - mean) / np.sqrt(dispersion))
+        return scipy.special.ndtr((mean - knot if upper else knot - mean) / np.sqrt(dispersion))
 
     def boundary_weight(self, knot: Array, mean: Array, dispersion: float) -> Array:
         return dispersion * np.exp(self.log_density(knot, mean, dispersion))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..arrays import Array
 
@@ -24,10 +24,14 @@ def _logit(eta: Array) -> tuple[Array, float, float]:
 
 
 def _probit(eta: Array) -> tuple[Array, Array, Array]:
-    event_hazard = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
-    other_hazard = np.sqrt(2 / np.pi) / special.erfcx(eta / np.sqrt(2))
+    event_hazard = np.sqrt(2 / np.pi) / scipy.special.erfcx(-eta / np.sqrt(2))
+    other_hazard = np.sqrt(2 / np.pi) / scipy.special.erfcx(eta / np.sqrt(2))
     bend = other_hazard * (other_hazard - eta) - event_hazard * (event_hazard + eta)
-    return special.log_ndtr(eta) - special.log_ndtr(-eta), event_hazard + other_hazard, bend
+    return (
+        scipy.special.log_ndtr(eta) - scipy.special.log_ndtr(-eta),
+        event_hazard + other_hazard,
+        bend,
+    )
 
 
 def _cloglog(eta: Array) -> tuple[Array, Array, Array]:
@@ -38,7 +42,7 @@ def _cloglog(eta: Array) -> tuple[Array, Array, Array]:
 
 
 LINKS = {
-    "logit": Link(_logit, special.logit),
-    "probit": Link(_probit, special.ndtri),
+    "logit": Link(_logit, lambda mean: np.log(mean) - np.log1p(-mean)),
+    "probit": Link(_probit, lambda mean: scipy.special.ndtri(mean)),
     "cloglog": Link(_cloglog, lambda mean: np.log(-np.log1p(-mean))),
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..arrays import Array
 from .scalar import ScalarFamily
@@ -33,12 +33,14 @@ class NegativeBinomial(ScalarFamily):
     def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
         size = 1 / dispersion
         if upper:
-            return special.betainc(knot + 1, size, mean / (size + mean))
-        return special.betainc(size, knot + 1, size / (size + mean))
+            return scipy.special.betainc(knot + 1, size, mean / (size + mean))
+        return scipy.special.betainc(size, knot + 1, size / (size + mean))
 
     def dispersion_score(self, y: Array, mean: Array, dispersion: float) -> Array:
         size = 1 / dispersion
-        digammas = tabulated(lambda k: special.digamma(k + size) - special.digamma(size), y)
+        digammas = tabulated(
+            lambda k: scipy.special.digamma(k + size) - scipy.special.digamma(size), y
+        )
         return size * (np.log1p(mean / size) + (y - mean) / (size + mean) - digammas)
 
     def dispersion_information(
@@ -46,7 +48,9 @@ class NegativeBinomial(ScalarFamily):
     ) -> tuple[Array, Array]:
         size = 1 / dispersion
         share = mean / (size + mean)
-        trigammas = tabulated(lambda k: special.zeta(2, k + size) - special.zeta(2, size), y)
+        trigammas = tabulated(
+            lambda k: scipy.special.zeta(2, k + size) - scipy.special.zeta(2, size), y
+        )
         second = trigammas + share / size + (y - mean) / (size + mean) ** 2
         return score - size**2 * second, share
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..arrays import Array
 from .scalar import ScalarFamily
@@ -25,7 +25,7 @@ class Poisson(ScalarFamily):
         return log_poisson(y, mean)
 
     def tail(self, knot: Array, mean: Array, dispersion: float, upper: bool) -> Array:
-        return (special.gammainc if upper else special.gammaincc)(knot + 1, mean)
+        return (scipy.special.gammainc if upper else scipy.special.gammaincc)(knot + 1, mean)
 
     def draw(self, mean: Array, dispersion: float, random: np.random.Generator) -> Array:
         return random.poisson(mean)

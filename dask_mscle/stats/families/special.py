@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..arrays import Array
 
@@ -15,7 +16,7 @@ def _stirling_remainder(k: Array) -> Array:
     square = 1 / np.maximum(k, 20.0) ** 2
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / k
     small = np.minimum(k, 20.0)
-    exact = special.gammaln(small + 1) - small * np.log(small) + small
+    exact = scipy.special.gammaln(small + 1) - small * np.log(small) + small
     return np.where(k < 20, exact, 0.5 * np.log(2 * np.pi * k) + series)
 
 
@@ -29,6 +30,16 @@ def log_poisson(k: Array | float, mean: Array | float) -> Array:
     log_ratio = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(mean / positive))
     value = positive * (log_ratio - excess) - tabulated(_stirling_remainder, positive)
     return np.where(np.asarray(k) > 0, value, np.negative(mean))
+
+
+def chi_squared_tail(statistic: float, degrees: int) -> float:
+    """The upper tail, which is a finite sum. SciPy's takes longer to import than many a fit."""
+    if not 0 < statistic < math.inf:
+        return math.nan if math.isnan(statistic) else float(statistic <= 0)
+    half, odd = statistic / 2, degrees % 2
+    powers = (k + odd / 2 for k in range(degrees // 2))
+    terms = (math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in powers)
+    return min(1.0, odd * math.erfc(math.sqrt(half)) + math.fsum(terms))
 
 
 def tabulated(function: Callable[[Array], Array], values: Array) -> Array:
