@@ -1,4 +1,4 @@
-"""Builds the scan's compiled loops. Where that fails, the package installs and runs without."""
+"""Builds the compiled loops. Where that fails, the package installs and runs without."""
 
 import sys
 from pathlib import Path
@@ -28,6 +28,10 @@ def optional(folder: str, name: str) -> Extension:
 
 
 setup(
-    ext_modules=[optional("sampling", "_sieve"), optional("lake", "_pages")],
+    ext_modules=[
+        optional("sampling", "_sieve"),
+        optional("lake", "_pages"),
+        optional("stats", "_gram"),
+    ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

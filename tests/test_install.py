@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -22,8 +23,8 @@ def run(*command, cwd, **variables):
 @pytest.mark.parametrize("route", ["wheel", "git, without a compiler"])
 def test_simulate_then_fit(tmp_path, route):
     source, site = tmp_path / "source", tmp_path / "site"
-    built = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
-    shutil.copytree(ROOT / "dask_mscle", source / "dask_mscle", ignore=built)
+    products = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    shutil.copytree(ROOT / "dask_mscle", source / "dask_mscle", ignore=products)
     for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, source)
     pip, offline = (
@@ -50,7 +51,8 @@ def test_simulate_then_fit(tmp_path, route):
     assert where.startswith(str(site))
     assert (site / "dask_mscle/py.typed").exists()
     compiled = {path.name.partition(".")[0] for path in site.glob("dask_mscle/*/*.so")}
-    assert compiled == ({"_pages", "_sieve"} if route == "wheel" and shutil.which("cc") else set())
+    built = {"_pages", "_sieve", *(["_gram"] if platform.machine() == "x86_64" else [])}
+    assert compiled == (built if route == "wheel" and shutil.which("cc") else set())
     command = site / "bin/dask-mscle"
     truth = json.loads(installed(command, "simulate", "lake", "--rows", "50000"))
     model = ("--formula", truth["formula"], "--family", "binomial", "--n", "5000")

@@ -185,6 +185,6 @@ def _better_start(problem: Problem, encoding: Encoding, anchor: Anchor) -> Probl
         start = np.append(start, anchor.log_dispersion)
     start = start * problem.free
     weighted = weighted_likelihood(problem)
-    if weighted.at(start).value > weighted.at(problem.start).value:
+    if weighted.evaluate(start)[0] > weighted.evaluate(problem.start)[0]:
         return replace(problem, start=start)
     return problem

@@ -48,7 +48,12 @@ def possible_outcomes(matrix: Matrix, limits: dict[int, Array]) -> Array | None:
 def identify(likelihood: Likelihood, interactions: list[Array | None]) -> Identification:
     """`interactions` gives, for each block that is one, the cells that stand for real levels."""
     matrix = likelihood.matrix
-    gram = matrix.gram(likelihood.weights) / matrix.rows
+    if (gram := matrix.quick_gram(likelihood.weights)) is None:
+        gram = matrix.gram(likelihood.weights)
+    elif likelihood.outputs == 1:
+        # With more, the information can be nearly singular though none of its blocks is.
+        likelihood = replace(likelihood, matrix=replace(matrix, quick=True))
+    gram /= matrix.rows
     dependent, vectors = null_space(gram)
     excused = np.zeros(matrix.slots, bool)
     limits = {}

@@ -67,15 +67,20 @@ class Likelihood:
         return self.matrix.spread(coefficients), log_dispersion
 
     def at(self, theta: Array) -> Point:
+        value, rows = self.evaluate(theta)
+        with np.errstate(all="ignore"):
+            gradient = self.total(rows.score * self.weights) + self.tilt - self.ridge * theta
+        return Point(theta, value, gradient, rows)
+
+    def evaluate(self, theta: Array) -> tuple[float, Derivatives]:
+        """The objective and each row's part in it, without the cost of the gradient."""
         table, log_dispersion = self.split(theta)
         # A trial step may overshoot into non-finite values; the line search then rejects it.
         with np.errstate(all="ignore"):
             eta = self.matrix.times(table) + self.offset
             rows = self.family.derivatives(self.y, eta, log_dispersion, self.selection)
-            penalty = self.ridge * theta
-            value = self.weights @ rows.log_likelihood + ((self.tilt - penalty / 2) * theta).sum()
-            gradient = self.total(rows.score * self.weights) + self.tilt - penalty
-        return Point(theta, float(value), gradient, rows)
+            added = ((self.tilt - self.ridge * theta / 2) * theta).sum()
+            return float(self.weights @ rows.log_likelihood + added), rows
 
     def total(self, scores: Array) -> Array:
         """Sum per-row scores into one value per parameter."""
