@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ class Expression:
             )
         return cls(text, role, tree, tuple(checker.columns), checker.stateful)
 
-    @property
+    @cached_property
     def column(self) -> str | None:
         """The column's name, if the expression is nothing else."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None

@@ -185,7 +185,7 @@ def usable_rows(
     batch: pa.RecordBatch,
     complete: Iterable[str],
     filter: Expression | None,
-    nan_allowed: Collection[str | None] = (),
+    nan_allowed: Collection[str] = (),
 ) -> tuple[pa.Array | None, int]:
     """A mask of those rows, or None for all, and how many the filter removed."""
     masks, filtered_out = [], 0

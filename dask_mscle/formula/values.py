@@ -23,6 +23,8 @@ Level = str | int | float | bool
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _DAY = 86_400
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_TEXTS = {kind.id for kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())}
+_TEXTS |= {pa.binary(1).id, pa.dictionary(pa.int32(), pa.string()).id}
 _MIRRORED = {"less": "greater", "less_equal": "greater_equal"}
 _MIRRORED |= {after: before for before, after in _MIRRORED.items()}
 
@@ -32,8 +34,7 @@ class TypeMismatch(Exception):
 
 
 def is_text(kind: pa.DataType) -> bool:
-    checks = ("string", "large_string", "binary", "large_binary", "fixed_size_binary", "dictionary")
-    return any(getattr(pa.types, f"is_{check}")(kind) for check in checks)
+    return kind.id in _TEXTS
 
 
 def is_moment(kind: pa.DataType) -> bool:

@@ -37,6 +37,8 @@ _SCARCE_CLASS_ROWS = 10
 _NUMERIC_RIDGE, _LEVEL_RIDGE = 0.01, 0.1
 # Tasks keep rows at the scale that would give this many times n, so that the final one is lower.
 _GENEROSITY = 2.0
+# In a lake that looks the same throughout, this many times will do.
+_EVEN_GENEROSITY, _EVEN_SHARE = 1.3, 0.9
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def _fit_encoded(
 ) -> PilotFit:
     options, model, family = job.options, job.model, job.family
     outputs = len(classes) - 1 if classes else 1
-    frame, weights = _balanced(pool, groups, _size(job, encoding.width * outputs))
+    frame, weights, origins = _balanced(pool, groups, _size(job, encoding.width * outputs))
     anchor = Anchor(family, encoding, classes, np.zeros((outputs, encoding.slots)))
     rates = job.external.own_rates(frame, model.response)
     if isinstance(given, Anchor):
@@ -93,8 +95,19 @@ def _fit_encoded(
     )
     ceiling = np.inf
     if pool.usable_share > 0.5:
-        ceiling = designs.solve_scale(_GENEROSITY * options.n + 100, trimmed, weights=weights)
+        generosity = _GENEROSITY
+        # A state needs spare rows for when files are deleted, and a filter may empty unseen ones.
+        complete = not (options.state or options.filter) and pool.usable_share > _EVEN_SHARE
+        if complete and _is_even(trimmed, weights, origins):
+            generosity = min(generosity, _EVEN_GENEROSITY)
+        ceiling = designs.solve_scale(generosity * options.n + 100, trimmed, weights=weights)
     return PilotFit(pilot, ceiling, weights.sum())
+
+
+def _is_even(priority: Array, weights: Array, origins: Array) -> bool:
+    """Whether no batch of the pilot's rows would be kept much less often than the others."""
+    totals, rows = np.bincount(origins, priority * weights), np.bincount(origins, weights)
+    return bool((totals >= _EVEN_SHARE * rows * totals.sum() / rows.sum()).all())
 
 
 def _size(job: Job, coefficients: int) -> int:
@@ -139,10 +152,10 @@ def _learn(job: Job, pool: Pool, outputs: int, *, thin: bool) -> Encoding:
     return learn_encoding(model, pool.frame, pool.weights, states, max(outputs, 1), fewest_rows)
 
 
-def _balanced(pool: Pool, groups: Array, size: int) -> tuple[Frame, Array]:
-    """About `size` rows, shared between the groups as equally as they allow, and their weights."""
+def _balanced(pool: Pool, groups: Array, size: int) -> tuple[Frame, Array, Array]:
+    """About `size` rows, as evenly from the groups as they allow; their weights and origins."""
     if len(groups) <= 1.1 * size:
-        return pool.frame, pool.weights
+        return pool.frame, pool.weights, pool.origins
     counts = np.bincount(groups)
     present = np.flatnonzero(counts)
     quota = designs.solve_scale(size, 1 / counts[present], weights=counts[present])
@@ -151,7 +164,7 @@ def _balanced(pool: Pool, groups: Array, size: int) -> tuple[Frame, Array]:
         scales[group] = designs.solve_scale(quota, pool.weights[groups == group])
     rates = np.minimum(1, scales[groups] * pool.weights)
     kept = np.flatnonzero(pool.uniforms < rates)
-    return pool.frame.take(kept), pool.weights[kept] / rates[kept]
+    return pool.frame.take(kept), pool.weights[kept] / rates[kept], pool.origins[kept]
 
 
 def _likelihood(anchor: Anchor, scored: Scored, weights: Array) -> Likelihood:

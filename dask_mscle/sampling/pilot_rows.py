@@ -45,6 +45,7 @@ class Pool:
     frame: Frame
     weights: Array
     uniforms: Array
+    origins: Array  # the number of the batch that each row was read in
     usable_share: float  # of the rows read, in the task where it was lowest
 
 
@@ -257,7 +258,8 @@ def _read(job: Job, work: Work, executor: Executor, choice: Choice, size: int) -
         size / len(pieces),
         job.options.skip_damaged,
     )
-    draws = executor.map(reader, work.plan.splits(pieces, _TASK_ROWS))
+    task_rows = min(_TASK_ROWS, _MOST_VALUES // len(job.needed_columns))
+    draws = executor.map(reader, work.plan.splits(pieces, task_rows))
     if damaged := {draw.damaged for draw in draws if draw.damaged}:
         raise PilotDamage(*damaged)
     return draws
@@ -272,5 +274,6 @@ def _pool(job: Job, draws: list[_Draw]) -> Pool:
         Frame(table.to_batches()[0], job.lake.location),
         np.concatenate([part for draw in draws for part in draw.weights]),
         np.concatenate([part for draw in draws for part in draw.uniforms]),
+        np.repeat(np.arange(len(batches)), [*map(len, batches)]),
         min(draw.usable / draw.read for draw in draws if draw.read),
     )

@@ -191,6 +191,7 @@ class Run:
                 pilot, ceiling = fitted.pilot, fitted.ceiling if rows else np.inf
                 ceiling, rows = pilot.fixed_scale or ceiling, fitted.usable_rows
                 del pool
+                release_memory()
                 log.info("pilot: fitted on %s rows", f"{pilot.rows:,}")
             check_memory(job, pilot, work.plan.schema, rows, row_bytes)
         lake = None if isinstance(self.given, Pilot) else job.files_fingerprint

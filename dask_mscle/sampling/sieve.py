@@ -109,7 +109,7 @@ class Sieve:
         self._lookups = [_whole_number_lookup(category) for _, category in self._categories]
         self._dictionaries: dict[tuple[int, int], tuple[pa.Array, Array]] = {}
         # A NaN in a column that the loop reads directly marks its row; others need a look first.
-        self._direct = {expression.column for expression in self._numbers}
+        self._direct = {number.column for number in self._numbers if number.column is not None}
 
         share = max(pilot.uniform_share, SMALLEST_PRIORITY) if pilot.mean_score else 1.0
         low, high = anchor.bounds or (-np.inf, np.inf)
@@ -134,8 +134,19 @@ class Sieve:
     def __call__(self, batch: pa.RecordBatch, uniforms: Array, scale: float) -> Sifted:
         anchor, encoding = self._anchor, self._anchor.encoding
         model, rows = encoding.model, batch.num_rows
-        usable, filtered_out = usable_rows(batch, model.used_columns, model.filter, self._direct)
-        numbers = [part for expression in self._numbers for part in self._number(expression, batch)]
+        # Fetched once, since with hundreds of columns that is much of the work in Python.
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        views = {
+            name: raw(columns[name], kind)
+            for name in self._direct
+            if (kind := _DIRECT.get(columns[name].type.id)) is not None
+        }
+        doubtful = [n for n in model.used_columns if n not in views or columns[n].null_count]
+        usable, filtered_out = usable_rows(batch, doubtful, model.filter, self._direct)
+        numbers: list[Array] = []
+        for expression in self._numbers:
+            view = views.get(expression.column or "")
+            numbers.extend(self._evaluated(expression, batch) if view is None else [view])
         categories = [self._codes(index, batch) for index in range(len(self._categories))]
         total, counts = np.zeros(anchor.table.size), np.zeros(sum(self._sizes), np.int64)
         left, near = np.empty((2, rows), np.int64)
@@ -165,10 +176,8 @@ class Sieve:
         measured = measured[:nearby].T.copy()
         return Sifted(tally, left[:leftover], near[:nearby], measured[0], measured[1:])
 
-    def _number(self, expression: Expression, batch: pa.RecordBatch) -> list[Array] | Array:
+    def _evaluated(self, expression: Expression, batch: pa.RecordBatch) -> Array:
         value = expression.evaluate(batch, self._anchor.encoding.states)
-        if expression.column is not None and (kind := _DIRECT.get(value.type.id)) is not None:
-            return [raw(value, kind)]
         return np.ascontiguousarray(np.atleast_2d(expression.convert(values.floats, value)))
 
     def _codes(self, index: int, batch: pa.RecordBatch) -> tuple[Array, int, Array]:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import dask_mscle as dm
 from dask_mscle.sampling import pilot_fit
 from dask_mscle.sampling.randomness import row_uniforms
+from dask_mscle.sampling.scan import Scanner
 from tests.counting_fs import counting
 from tests.support import FORMULA, every_model, selected, simulate, write_lake
 
@@ -85,6 +86,26 @@ def test_the_size_holds_when_a_filter_removes_most_rows(lake):
 def test_the_size_holds_when_the_pilot_misjudges_the_scale(lake, reference, monkeypatch):
     monkeypatch.setattr(pilot_fit, "_GENEROSITY", 0.05)
     assert_same(dm.subsample(lake, **OPTIONS), reference)
+
+
+@pytest.mark.parametrize(
+    ("quiet", "options", "spare"), [(1, {}, 1.3), (0.5, {}, 2), (1, {"filter": "x < 9"}, 2)]
+)
+def test_fewer_spare_rows_are_held_in_an_even_lake(tmp_path, monkeypatch, quiet, options, spare):
+    random = np.random.default_rng(0)
+    for index in range(4):
+        x, noise = random.normal(size=(2, 10_000))
+        y = x + noise * (quiet if index == 0 else 1)
+        pq.write_table(pa.table({"x": x, "y": y}), tmp_path / f"{index}.parquet")
+    ceilings, scan = [], Scanner.__call__
+
+    def watched(self, *arguments):
+        ceilings.append(self.ceiling)
+        return scan(self, *arguments)
+
+    monkeypatch.setattr(Scanner, "__call__", watched)
+    dm.subsample(tmp_path, "y ~ x", family="gaussian", n=2000, **options)
+    assert ceilings == [pytest.approx((spare * 2000 + 100) / 40_000, rel=0.03)]
 
 
 def test_every_row_is_kept_once_n_reaches_the_lake(lake):
