@@ -118,11 +118,14 @@ class Lake(ABC):
         A description that holds no credentials.
     in_memory
         Whether the source is a DataFrame or table.
+    is_local
+        Whether it is files on a filesystem that this machine has mounted.
     """
 
     files: tuple[DataFile, ...]
     location: str
     in_memory: bool
+    is_local: bool = False
 
     def __repr__(self) -> str:
         return f"<Lake {self.location}: {len(self.files):,} files>"

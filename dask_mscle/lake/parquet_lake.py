@@ -31,6 +31,7 @@ class ParquetLake(Lake):
     def __init__(self, listing: Listing, location: str, skip_damaged: bool) -> None:
         self.files = listing.files
         self.location = location
+        self.is_local = listing.store.is_local
         self._listing = listing
         self._skip_damaged = skip_damaged
         declared = listing.declared

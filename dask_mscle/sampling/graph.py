@@ -24,6 +24,7 @@ from ..errors import RunError, UsageError, did_you_mean
 from ..lake import Split, redact
 from ..options import AccessOptions
 from ..stats.threads import one_blas_thread
+from .transport import pack, unpack
 
 T = TypeVar("T")
 Work = Callable[[Split, Any], T]
@@ -34,6 +35,8 @@ _FAN_IN = 4
 _MOST_MARKERS = 100
 _SECONDS_TO_CLOSE = 5
 _LOCAL = ("threads", "processes", "sync")
+# Unmarked, up to two tasks for each of a cluster's threads all go to the worker that has the model.
+_SPREAD: dict[str, Any] = {"_data_producer": True} if hasattr(Task, "data_producer") else {}
 
 
 def _leaf(shared: tuple[Work[T], Any, str], split: Split, partition: Any = None) -> T:
@@ -99,17 +102,23 @@ class Executor:
         layer = leaves = [(f"scan-{run}", index) for index in range(len(splits))]
         for key, split in zip(leaves, splits, strict=True):
             partition = None if split.dependency is None else TaskRef(split.dependency.key)
-            graph[key] = Task(key, _leaf, TaskRef(shared), split, partition)
+            hint = _SPREAD if partition is None else {}
+            graph[key] = Task(key, _leaf, TaskRef(shared), split, partition, **hint)
         while len(layer) > 1:
-            groups = [layer[start : start + _FAN_IN] for start in range(0, len(layer), _FAN_IN)]
+            # Rather one more part in a merge than one more layer.
+            step = _FAN_IN + (len(layer) == _FAN_IN + 1)
+            groups = [layer[start : start + step] for start in range(0, len(layer), step)]
             layer = [(f"merge-{run}", len(graph) + index) for index in range(len(groups))]
             for key, group in zip(layer, groups, strict=True):
                 graph[key] = Task(key, _branch, TaskRef(shared), *map(TaskRef, group))
-        return self._compute(graph, layer[0], leaves, advance or (lambda count: None))
+        return self._compute(
+            graph, layer[0], leaves if advance else [], advance or (lambda count: None)
+        )
 
     def _compute(
         self, graph: dict[Any, Any], root: Any, leaves: list[Any], advance: Advance
     ) -> Any:
+        """`advance` is told as the `leaves` are done."""
         counted = set(leaves)
 
         def after_task(key: Any, *rest: Any) -> None:
@@ -156,14 +165,16 @@ class ClusterExecutor(Executor):
     def _compute(
         self, graph: dict[Any, Any], root: Any, leaves: list[Any], advance: Advance
     ) -> Any:
-        stride = -(-len(leaves) // _MOST_MARKERS)
+        stride = max(-(-len(leaves) // _MOST_MARKERS), 1)
         keys = [(f"done-{leaf[0]}", leaf[1]) for leaf in leaves[::stride]]
         for key, leaf in zip(keys, leaves[::stride], strict=True):
             graph[key] = Task(key, _marker, TaskRef(leaf))
+        packed = f"packed-{uuid.uuid4().hex}"
+        graph[packed] = Task(packed, pack, TaskRef(root))
         with self._connection(), warnings.catch_warnings():
             # Its advice is for graphs that hold data; this one holds only the list of files.
             warnings.filterwarnings("ignore", "Sending large graph")
-            result, *markers = self._client.get(graph, [root, *keys], sync=False)
+            result, *markers = self._client.get(graph, [packed, *keys], sync=False)
         left, deadline = len(leaves), time.monotonic() + self._timeout
         try:
             while True:
@@ -189,7 +200,7 @@ class ClusterExecutor(Executor):
             if result.status == "error":
                 raise _explained(result.exception()).with_traceback(result.traceback())
             with self._connection():
-                value = result.result()
+                value = unpack(result.result())
             advance(left)
             return value
         finally:
@@ -220,6 +231,12 @@ def local_threads(options: AccessOptions) -> int:
     return 1 if options.scheduler == "sync" else options.threads or CPU_COUNT
 
 
+def threaded(threads: int) -> Executor:
+    from dask.threaded import get
+
+    return Executor(functools.partial(get, num_workers=threads), threads)
+
+
 @contextlib.contextmanager
 def open_executor(options: AccessOptions) -> Iterator[Executor]:
     scheduler, threads = options.scheduler, local_threads(options)
@@ -232,9 +249,7 @@ def open_executor(options: AccessOptions) -> Iterator[Executor]:
 
         yield Executor(get_sync, 1)
     elif scheduler == "threads":
-        from dask.threaded import get
-
-        yield Executor(functools.partial(get, num_workers=threads), threads)
+        yield threaded(threads)
     elif scheduler == "processes":
         with _processes(threads) as get:
             yield Executor(get, threads, shares_memory=False)

@@ -20,7 +20,7 @@ from ..progress import log
 from ..stats.arrays import Array
 from ..stats.families import ClassFamily, Family, ScalarFamily
 from .gather import contiguous
-from .graph import Executor
+from .graph import Executor, local_threads, threaded
 from .pilot_pieces import SPREAD_PIECES, Choice, Chooser
 from .planning import Job, Work
 from .randomness import row_uniforms
@@ -34,6 +34,8 @@ _BUDGETED_PIECES = 200  # from here up, the budget of bytes comes before the spr
 _FEWEST_ROWS = 200
 _FEWEST_EVENTS, _AMPLE_EVENTS = 100, 1000
 _RUN_ROWS = 64  # so many rows in order are no accident
+# So much is quicker to read here than to have other processes read and send.
+_NEARBY_BYTES = 256 << 20
 # Fixed, so that the pilot does not depend on the task or batch size of the scan.
 _BATCH_ROWS, _TASK_ROWS = 32_768, 262_144
 
@@ -259,6 +261,9 @@ def _read(job: Job, work: Work, executor: Executor, choice: Choice, size: int) -
         job.options.skip_damaged,
     )
     task_rows = min(_TASK_ROWS, _MOST_VALUES // len(job.needed_columns))
+    cost = sum(piece.head_bytes(choice.rows_of(piece)) for piece in pieces)
+    if job.lake.is_local and cost <= _NEARBY_BYTES and not executor.shares_memory:
+        executor = threaded(local_threads(job.options))
     draws = executor.map(reader, work.plan.splits(pieces, task_rows))
     if damaged := {draw.damaged for draw in draws if draw.damaged}:
         raise PilotDamage(*damaged)

@@ -33,9 +33,12 @@ def batch_rows(options: AccessOptions, columns: int) -> int:
     return options.batch_rows or int(np.clip(16_000_000 // max(columns, 1), 4_096, 131_072))
 
 
-def task_rows(options: AccessOptions, pieces: Sequence[Piece], threads: int) -> int:
-    rows = sum(piece.rows or 0 for piece in pieces)
-    return options.task_rows or int(np.clip(rows // (8 * threads), 131_072, 4_000_000))
+def task_rows(
+    options: AccessOptions, pieces: Sequence[Piece], threads: int, shares_memory: bool = True
+) -> int:
+    """Several tasks for each thread even out the work; fewer where each result must be sent."""
+    rows, tasks = sum(piece.rows or 0 for piece in pieces), (8 if shares_memory else 5) * threads
+    return options.task_rows or int(np.clip(rows // tasks, 131_072, 4_000_000))
 
 
 @dataclass(frozen=True)

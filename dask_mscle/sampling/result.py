@@ -21,9 +21,9 @@ FILE, ROW = "mscle_file", "mscle_row"
 UNIFORM, PRIORITY, CLASS_ID = "mscle_uniform", "mscle_priority", "mscle_class_id"
 LEVEL_IDS, PROFILE, SCORE = "mscle_level_id_", "mscle_profile_", "mscle_pilot_score_"
 
-# Times n. A little over what the tasks gather between them, which is then copied only once.
-_MOST_HELD = 2.3
-_MOST_HELD_BYTES = 1 << 30
+# The most rows, times n, and bytes that a merge leaves as they are, since dropping any means copying
+# the rest. Between threads it is a little over what all tasks gather; else the surplus is sent too.
+IN_MEMORY, IN_TRANSIT = (2.3, 1 << 30), (1.5, 64 << 20)
 
 _SUMS = ("read", "filtered_out", "dropped_missing", "used", "unknown", "priority")
 _COUNTERS = ("classes", "level_cells", "class_cells")
@@ -137,12 +137,9 @@ class ScanResult:
 
 
 def merge(
-    parts: Sequence[ScanResult], n: int, *, resize: bool = True, lazy: bool = False
+    parts: Sequence[ScanResult], n: int, *, resize: bool = True, spare: tuple[float, int] = (1, 0)
 ) -> ScanResult:
-    """Join results, and with `resize` lower the scale until no more than n rows are expected.
-
-    A `lazy` merge leaves a bounded surplus of rows in place, which saves copying the others.
-    """
+    """Join results, and with `resize` lower the scale until no more than n rows are expected."""
     tally = Tally()
     for part in parts:
         tally.add(part.tally)
@@ -153,8 +150,8 @@ def merge(
     if resize and rows is not None:
         scale = min(scale, designs.solve_scale(n, to_numpy(rows[PRIORITY]), rest))
     joined = ScanResult(tally, rows, scale, rest)
-    most = _MOST_HELD * n if lazy and joined.__sizeof__() < _MOST_HELD_BYTES else n
-    if rows is not None and len(rows) > most:
+    held = 0 if rows is None else len(rows)
+    if held > n and (held > spare[0] * n or joined.__sizeof__() > spare[1]):
         joined = joined.thin(scale, n)
     if joined.rows is None or joined.rows[PRIORITY].num_chunks < 64:
         return joined

@@ -298,7 +298,8 @@ class Run:
         return self.job.plan().plan.schema != schema
 
     def _splits(self, work: Work) -> list[Split]:
-        rows = task_rows(self.job.options, work.pieces, self.executor.threads)
+        executor = self.executor
+        rows = task_rows(self.job.options, work.pieces, executor.threads, executor.shares_memory)
         return work.plan.splits(work.pieces, rows)
 
     def _batch_rows(self, work: Work) -> int:

@@ -93,17 +93,17 @@ class Scanner:
         return self._absorb(held, task)
 
     def merge(self, parts: Sequence[ScanResult]) -> ScanResult:
-        return self._merge(parts, lazy=self.shares_memory)
+        return self._merge(parts, result.IN_MEMORY if self.shares_memory else result.IN_TRANSIT)
 
-    def _merge(self, parts: Sequence[ScanResult], *, lazy: bool) -> ScanResult:
-        merged = result.merge(parts, self.n, resize=self.pilot.fixed_scale is None, lazy=lazy)
+    def _merge(self, parts: Sequence[ScanResult], spare: tuple[float, int] = (1, 0)) -> ScanResult:
+        merged = result.merge(parts, self.n, resize=self.pilot.fixed_scale is None, spare=spare)
         self._check_limits(merged.tally, "the data")
         return merged
 
     def _absorb(self, held: ScanResult, task: _Task) -> ScanResult:
         rows = pa.Table.from_batches(task.kept) if task.kept else None
         latest = ScanResult(task.tally, rows, task.scale, task.rest)
-        return self._merge([replace(held, tally=Tally()), latest], lazy=False)
+        return self._merge([replace(held, tally=Tally()), latest])
 
     @cached_property
     def _sieve(self) -> Sieve | None:

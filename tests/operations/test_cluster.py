@@ -8,12 +8,14 @@ import threading
 import dask
 import dask.dataframe as dd
 import fsspec
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
 
 import dask_mscle as dm
-from dask_mscle.sampling import graph
+from dask_mscle.sampling import graph, pilot_rows, transport
 from dask_mscle.sampling.scan import Scanner
 from tests.operations import faults
 from tests.operations.support import (
@@ -128,6 +130,41 @@ def cluster():
         yield running
 
 
+def scans_by_worker(cluster):
+    """How many splits each worker has read."""
+    done = (
+        {entry[0] for entry in worker.state.log if entry[1:3] == ("ready", "executing")}
+        for worker in cluster.workers.values()
+    )
+    return sorted(sum(key[0].startswith("scan") for key in keys) for keys in done)
+
+
+def test_a_few_tasks_are_shared_out(tmp_path, cluster):
+    write_days(tmp_path, range(4))
+    pilot = draw(tmp_path)
+    cluster.scale(2)
+    cluster.wait_for_workers(2)
+    assert_same(draw(tmp_path, pilot=pilot, scheduler=cluster, task_rows=ROWS), pilot)
+    assert scans_by_worker(cluster) == [2, 2]
+
+
+@pytest.mark.parametrize(("nearby", "tasks"), [(1 << 30, 1), (0, 2)])
+def test_the_client_reads_only_a_small_pilot_itself(lake, cluster, monkeypatch, nearby, tasks):
+    monkeypatch.setattr(pilot_rows, "_NEARBY_BYTES", nearby)
+    cluster.scale(1)
+    assert_same(draw(lake, scheduler=cluster), draw(lake))
+    assert scans_by_worker(cluster) == [tasks]
+
+
+def test_a_packed_result_is_a_few_plain_arrays():
+    table = pa.table({"text": ["a", None, "é"], "nested": [[1], [], None], "x": [0.5, 1, None]})
+    table = pa.concat_tables([table.slice(1), table] * 20)
+    parts = transport.pack([table, np.arange(4.0), table[:0]])
+    assert len(parts) == 4
+    rows, numbers, empty = transport.unpack(pickle.loads(pickle.dumps(parts, protocol=4)))
+    assert rows.equals(table) and empty.equals(table[:0]) and numbers.tolist() == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize("listens", [False, True], ids=["refuses", "never answers"])
 def test_an_unreachable_scheduler(lake, listens):
     with socket.socket() as port:
@@ -214,7 +251,7 @@ def test_the_graph_and_the_result_do_not_grow_with_the_model_or_the_tasks(tmp_pa
         return result
 
     monkeypatch.setattr(graph.Executor, "_compute", measured)
-    draw(tmp_path, task_rows=100)
+    draw(tmp_path, task_rows=100, scheduler="processes", threads=1)
     splits, tasks, graph_bytes, result_bytes = sizes[-1]
     assert splits == 200 and tasks < 1.4 * splits
     assert graph_bytes < 1_000 * splits and result_bytes < 200 * 400
