@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 
 
 def main() -> None:
@@ -9,6 +10,8 @@ def main() -> None:
     # again and then at exit, would take a tenth of a short run.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
+    # The command has no use for them, and pydantic would open every installed package to look.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     from .cli import main as command
 
     command()

@@ -9,6 +9,7 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pydantic_core
 import scipy
 
 from ..errors import UsageError
@@ -199,7 +200,12 @@ class Fit(Recorded):
     def _json(self) -> str:
         """Indented for people, but for the working basis, which can run to millions of numbers."""
         readable = json.dumps(self._overview(), indent=1, allow_nan=False)
-        working = json.dumps(self._fitted.to_json(), allow_nan=False)
+        stored = self._fitted.to_json()
+        if not np.isfinite(self._fitted.covariance).all():
+            raise ValueError("JSON cannot hold a covariance that is not finite")
+        # Far quicker than `json`, with the same digits.
+        covariance = pydantic_core.to_json(stored.pop("covariance")).decode()
+        working = f'{json.dumps(stored, allow_nan=False)[:-1]}, "covariance": {covariance}}}'
         return f'{readable[:-2]},\n "working": {working}\n}}\n'
 
     def _values(self, key: str) -> Array:

@@ -21,8 +21,8 @@ FILE, ROW = "mscle_file", "mscle_row"
 UNIFORM, PRIORITY, CLASS_ID = "mscle_uniform", "mscle_priority", "mscle_class_id"
 LEVEL_IDS, PROFILE, SCORE = "mscle_level_id_", "mscle_profile_", "mscle_pilot_score_"
 
-# The most rows, times n, and bytes that a merge leaves as they are, since dropping any means copying
-# the rest. Between threads it is a little over what all tasks gather; else the surplus is sent too.
+# The most rows, times n, and bytes that a merge leaves alone, since dropping any means copying the
+# rest. Between threads it is a little over what all tasks gather; else the surplus is sent too.
 IN_MEMORY, IN_TRANSIT = (2.3, 1 << 30), (1.5, 64 << 20)
 
 _SUMS = ("read", "filtered_out", "dropped_missing", "used", "unknown", "priority")

@@ -79,7 +79,9 @@ def _in_order(rows: pa.Table, wanted: Array) -> Array:
     positions, place = np.flatnonzero(wanted), to_numpy(rows[result.ROW])
     files = rows[result.FILE].dictionary_encode().combine_chunks()
     ranks = to_numpy(pc.rank(files.dictionary))[to_numpy(files.indices)]
-    return positions[np.lexsort((place[positions], ranks[positions]))]
+    # One key, since a stable sort is quick on long runs that are in order already.
+    keys = ranks.astype(np.int64) * (place.max(initial=0) + 1) + place
+    return positions[np.argsort(keys[positions], kind="stable")]
 
 
 def _make_room(merged: ScanResult, n: int) -> ScanResult:

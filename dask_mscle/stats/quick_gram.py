@@ -19,7 +19,7 @@ try:
 except ImportError:
     add_products = None
 
-_TASK_ROWS = 6400
+_TASK_ROWS = 12_800
 # Single precision loses digits near 1e-38.
 _SMALLEST_SUM = 1e-20
 

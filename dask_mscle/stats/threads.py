@@ -85,8 +85,8 @@ def stretches(length: int, step: int) -> list[slice]:
 
 def by_column(function: Callable[[T], R], columns: Sequence[T], rows: int) -> list[R]:
     """Apply `function` to each column, in parallel where there is enough to gain."""
-    if rows < 20_000 or rows * len(columns) < 5_000_000:
+    if rows < 20_000 or rows * len(columns) < 2_500_000:
         return [*map(function, columns)]
-    step = max(1_000_000 // rows, 1)
+    step = max(min(1_000_000 // rows, len(columns) // 4), 1)
     parts = in_parallel(lambda some: [*map(function, columns[some])], stretches(len(columns), step))
     return [result for part in parts for result in part]
