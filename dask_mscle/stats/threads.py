@@ -18,6 +18,7 @@ R = TypeVar("R")
 # More would mostly wait for the GIL.
 _MOST_THREADS = 16
 _MANY_COEFFICIENTS = 1000
+_REUSED_BYTES = 16 << 20
 _lent, _lock = threading.local(), threading.Lock()
 
 
@@ -51,6 +52,9 @@ def all_cores(coefficients: int = 0) -> Iterator[None]:
     BLAS shares thin products poorly, and its idle threads spin. It keeps them only where there
     are so many coefficients that square matrices take most of the time.
     """
+    # Once glibc has freed a block this large, it reuses smaller ones. Until then it maps each of
+    # NumPy's temporaries afresh, which takes three times as long as computing them.
+    np.empty(_REUSED_BYTES, np.uint8)
     threads, before = _blas_threads(), getattr(_lent, "pool", None)
     limit = one_blas_thread() if coefficients < _MANY_COEFFICIENTS else contextlib.nullcontext()
     with limit, ThreadPoolExecutor(min(threads, _MOST_THREADS), "mscle-fit") as pool:
