@@ -306,7 +306,9 @@ def test_faults_are_named(formula, error, message):
     st.lists(
         st.tuples(
             st.sampled_from(["+", "-", " + ", " - "]),
-            st.sampled_from([".", "x", "`x`", "z", "g", "`a b`", "class", "in", "column_0", "y"]),
+            st.sampled_from(
+                [".", "x", "`x`", "z", "I", "`a b`", "class", "in", "column_0", "True"]
+            ),
         ),
         max_size=5,
     ),
