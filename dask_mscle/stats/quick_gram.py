@@ -1,7 +1,7 @@
 """X' diag(weights) X for many dense columns, in under half of BLAS's time.
 
 Products are summed in single precision over 256 rows at a time, and those sums in double precision.
-An entry is then off by about 1e-8 of the diagonal, and by 1e-7 where a few rows outweigh the rest.
+An entry is then off by about 1e-8 of the diagonal, or up to 1e-6 if a few rows outweigh the rest.
 That harms only a matrix that is nearly singular, so the caller must check the one it will invert.
 """
 
