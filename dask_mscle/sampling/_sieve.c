@@ -365,8 +365,12 @@ INLINE void sift_rows(Work *w) {
 
 #if defined(__GNUC__) && defined(__x86_64__)
 __attribute__((target("avx2,fma"))) static void sift_avx2(Work *w) { sift_rows(w); }
+__attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,fma")))
+static void sift_avx512(Work *w) { sift_rows(w); }
 static void sift_best(Work *w) {
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sift_avx2(w);
+    /* VBMI is not used. It implies the others, on processors that keep their clock with them. */
+    if (__builtin_cpu_supports("avx512vbmi")) sift_avx512(w);
+    else if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sift_avx2(w);
     else sift_rows(w);
 }
 #else

@@ -75,6 +75,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
                           &near_values))
         return NULL;
     w.numbers = PyList_Size(numbers), w.categories = PyList_Size(categories);
+    char *scratch = NULL;
     Views views = {calloc(22 + w.numbers + 2 * w.categories, sizeof(Py_buffer)), 0, 0}, *v = &views;
     w.number = calloc(w.numbers + 1, sizeof(Column));
     w.category = calloc(w.categories + 1, sizeof(Category));
@@ -114,16 +115,18 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
         if (!PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, "the sieve's arrays do not agree");
         goto done;
     }
-    w.z = malloc(sizeof(double) * BLOCK * (1 + w.numbers + w.products));
-    w.eta = malloc(sizeof(double) * BLOCK * w.outputs * 2);
-    w.cell = malloc(sizeof(int32_t) * BLOCK * (1 + w.categories + w.pairs));
+    const size_t columns = 1 + w.numbers + w.products, cells = 1 + w.categories + w.pairs;
+    scratch = malloc(BLOCK * (sizeof(double) * (columns + 2 * w.outputs) + sizeof(int32_t) * cells) + 64);
     w.copied_total = calloc(COPIES * table_size, sizeof(double));
     w.copied_count = calloc(COPIES * w.levels + 1, sizeof(int64_t));
-    w.source = malloc(sizeof(Source) * (1 + w.numbers + w.products));
-    w.copied = malloc(1 + w.numbers + w.products);
-    if (!w.source || !w.copied) goto out_of_memory;
-    if (!w.z || !w.eta || !w.cell || !w.copied_total || !w.copied_count) goto out_of_memory;
+    w.source = malloc(sizeof(Source) * columns);
+    w.copied = malloc(columns);
+    if (!scratch || !w.source || !w.copied || !w.copied_total || !w.copied_count) goto out_of_memory;
+    /* Blocks start on a cache line, so that no vector straddles two. */
+    w.z = (double *)(scratch + -(uintptr_t)scratch % 64);
+    w.eta = w.z + BLOCK * columns;
     w.residual = w.eta + BLOCK * w.outputs;
+    w.cell = (int32_t *)(w.residual + BLOCK * w.outputs);
 
     Py_BEGIN_ALLOW_THREADS
     sift_best(&w);
@@ -135,7 +138,7 @@ out_of_memory:
     PyErr_NoMemory();
 done:
     for (Py_ssize_t k = 0; k < views.used; k++) PyBuffer_Release(views.view + k);
-    free(views.view), free(w.number), free(w.category), free(w.z), free(w.eta), free(w.cell);
+    free(views.view), free(w.number), free(w.category), free(scratch);
     free(w.copied_total), free(w.copied_count), free(w.source), free(w.copied);
     return result;
 }
