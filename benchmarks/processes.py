@@ -10,6 +10,8 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +27,7 @@ class Timed:
 
 
 def run(*arguments: object, limit: float = 1800, cores: int | None = None) -> Timed:
-    """Run `python -m ...`, on only the first `cores` cores if given."""
+    """Run `python -m ...`, on only the first `cores` of this thread's cores if given."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with tempfile.TemporaryFile() as printed:
         start = time.perf_counter()
@@ -48,6 +50,17 @@ def run(*arguments: object, limit: float = 1800, cores: int | None = None) -> Ti
         text = printed.read().decode()
         last = text if text.startswith("{") else text.splitlines()[-1]
         return Timed(seconds, megabytes, json.loads(last))
+
+
+def on_both_cores(runner: Callable[[], Timed]) -> Timed:
+    """Run it twice at once, on a core each, and return the first core's run."""
+
+    def on(core: int) -> Timed:
+        os.sched_setaffinity(0, [core])
+        return runner()
+
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(on, sorted(os.sched_getaffinity(0))[:2]))[0]
 
 
 def run_fit(workload: Workload, folder: Path, *flags: object, cores: int | None = None) -> Timed:

@@ -20,7 +20,7 @@ from statistics import median
 from unittest import mock
 
 from .decode import WAYS
-from .processes import Timed, run, run_fit
+from .processes import Timed, on_both_cores, run, run_fit
 from .workloads import WORKLOADS, Workload
 
 CORES = len(os.sched_getaffinity(0))
@@ -146,16 +146,21 @@ class Bench:
             yield f"peak memory, {name} rows / dense", figure
 
     def cores(self) -> Iterator[Figure]:
-        """Beside the plain decode, which shows how well the machine itself scales."""
+        """Beside a plain decode and two separate runs, which show how well the machine scales."""
         for label, folder in self.dense_lakes().items():
             one, two = (partial(run_fit, DENSE, folder, cores=count) for count in (1, 2))
             decode_one, decode_two = (
                 partial(run, "benchmarks.decode", folder, count, 0, cores=count) for count in (1, 2)
             )
-            runs = self.alternate(one=one, two=two, decode_one=decode_one, decode_two=decode_two)
+            pair = partial(on_both_cores, one)
+            runs = self.alternate(
+                one=one, two=two, pair=pair, decode_one=decode_one, decode_two=decode_two
+            )
             yield from compared(f"one core / two, {label}", runs["one"], runs["two"])
             decoding = (median(t.output for t in runs[way]) for way in ("decode_one", "decode_two"))
             yield f"one core / two, {label}, decode", ratio(*decoding)
+            in_turn, at_once = 2 * stage(runs["one"], "scan"), stage(runs["pair"], "scan")
+            yield f"two one-core runs in turn / at once, {label}, scan", ratio(in_turn, at_once)
 
     def cluster(self) -> Iterator[Figure]:
         from distributed import LocalCluster
