@@ -12,7 +12,6 @@ from .families import ClassFamily
 from .families.special import chi_squared_tail
 from .likelihood import Likelihood
 from .linalg import inverse, solver
-from .matrix import WIDE
 from .solver import Outcome, Solution, maximise
 
 # A refined estimate this far from IPW (squared, per parameter, in IPW's variance) has run away.
@@ -138,14 +137,11 @@ def _solve(
 
 
 def _fit(problem: Problem, name: str, likelihood: Likelihood) -> Estimate:
-    # Where steps are dear, it stops at 1e-5 standard errors for each parameter.
-    is_wide = len(likelihood.matrix.dense) >= WIDE
     solution, free = _solve(
         likelihood,
         problem.start,
         problem.free,
         max_iterations=problem.max_iterations,
-        tolerance=1e-10 * likelihood.size if is_wide else 1e-12,
         gram=problem.gram,
     )
     if solution.outcome is not Outcome.CONVERGED:
