@@ -60,7 +60,8 @@ def on_both_cores(runner: Callable[[], Timed]) -> Timed:
         return runner()
 
     with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(on, sorted(os.sched_getaffinity(0))[:2]))[0]
+        first, _ = pool.map(on, sorted(os.sched_getaffinity(0))[:2])
+    return first
 
 
 def run_fit(workload: Workload, folder: Path, *flags: object, cores: int | None = None) -> Timed:

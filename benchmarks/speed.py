@@ -17,6 +17,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
+from timeit import timeit
 from unittest import mock
 
 from .decode import WAYS
@@ -25,6 +26,7 @@ from .workloads import WORKLOADS, Workload
 
 CORES = len(os.sched_getaffinity(0))
 DENSE = WORKLOADS["dense"]
+SMALL = DENSE.scaled(0.005)
 GLM_SOLVERS = [("glum", "irls-ls"), ("glum", "lbfgs")]
 GLM_SOLVERS += [("scikit-learn", "lbfgs"), ("scikit-learn", "newton-cholesky")]
 MULTINOMIAL_SOLVERS = [("scikit-learn", name) for name in ("lbfgs", "newton-cholesky", "newton-cg")]
@@ -100,11 +102,12 @@ class Bench:
             yield f"final fit, {name}", f"{stage(runs['ours'], 'fit'):.2f} s"
 
     def against_peers(self, workload: Workload) -> Iterator[Figure]:
-        """Each solver gets one run, cut off once it is slower than the best so far."""
+        """Each solver gets one run, cut off once slower than the best, unless the plot shows it."""
         solvers = MULTINOMIAL_SOLVERS if workload.family == "multinomial" else GLM_SOLVERS
         best, limit = solvers[0], 600.0
         for solver in solvers:
-            if (taken := self.peer(workload, *solver, limit).seconds) < limit:
+            allowed = 600.0 if workload == DENSE else limit
+            if (taken := self.peer(workload, *solver, allowed).seconds) < limit:
                 best, limit = solver, taken
         runs = self.alternate(
             ours=partial(self.ours, workload), peer=partial(self.peer, workload, *best)
@@ -112,6 +115,27 @@ class Bench:
         label = f"{' '.join(best)} / ours, {workload.name}, {workload.rows:.0e} rows"
         yield label, ratio(seconds(runs["peer"]), seconds(runs["ours"]))
         yield f"peak memory, {label}", ratio(megabytes(runs["peer"]), megabytes(runs["ours"]), "MB")
+
+    def warm(self) -> Iterator[Figure]:
+        """Small data in a process that has paid for its imports, as in a notebook."""
+        import dask_mscle as dm
+
+        from .peers import PEERS
+
+        folder = str(self.cached(SMALL))
+        fits = {
+            f"{name} {solver}": partial(PEERS[name], solver, SMALL.name, folder)
+            for name, solver in GLM_SOLVERS
+        }
+        fits["ours"] = partial(dm.fit, folder, SMALL.formula, family=SMALL.family)
+        rounds = [
+            {name: timeit(fit, number=1) for name, fit in fits.items()}
+            for _ in range(self.rounds + 1)
+        ]
+        medians = {name: median(times[name] for times in rounds[1:]) for name in fits}
+        ours = medians.pop("ours")
+        for name, taken in medians.items():
+            yield f"{name} / ours, {SMALL.rows:.0e} rows, after imports", ratio(taken, ours)
 
     def distributed_peers(self) -> Iterator[Figure]:
         runs = self.alternate(
@@ -214,7 +238,8 @@ def main() -> None:
     parts: dict[str, Callable[[Bench], Iterator[Figure]]] = {
         "scan": Bench.scan,
         **{name: partial(Bench.against_peers, workload=w) for name, w in WORKLOADS.items()},
-        "small": partial(Bench.against_peers, workload=DENSE.scaled(0.005)),
+        "small": partial(Bench.against_peers, workload=SMALL),
+        "warm": Bench.warm,
         "distributed": Bench.distributed_peers,
         **{
             name: getattr(Bench, name)
