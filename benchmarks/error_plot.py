@@ -81,7 +81,7 @@ def measure_errors(
         peer, name = json.loads(path.read_text()), path.stem.removeprefix("peer ")
         point = (peer["seconds"], distance(np.array(peer["coefficients"])))
         axes.plot(*point, "ks")
-        label(name, point)
+        label(name, point, left=name.endswith("lbfgs"))
         yield f"distance, {name}", f"{point[1]:.3g} in {point[0]:.1f} s"
     axes.axhline(1, color="grey", linestyle=":", label="the full fit's own variance")
     axes.set(xscale="log", yscale="log", xlabel="whole process, seconds")
