@@ -239,11 +239,11 @@ def main() -> None:
         "scan": Bench.scan,
         **{name: partial(Bench.against_peers, workload=w) for name, w in WORKLOADS.items()},
         "small": partial(Bench.against_peers, workload=SMALL),
-        "warm": Bench.warm,
         "distributed": Bench.distributed_peers,
+        # Those that grow this process follow `memory`: a child's peak starts at its parent's size.
         **{
             name: getattr(Bench, name)
-            for name in ("memory", "cores", "cluster", "latency", "error")
+            for name in ("memory", "cores", "cluster", "latency", "error", "warm")
         },
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -258,7 +258,7 @@ def main() -> None:
     bench = Bench(arguments.data.resolve(), arguments.out, arguments.rounds)
     packages = ("pyarrow", "numpy", "dask", "glum", "scikit-learn", "dask-glm", "pyspark")
     print(f"{CORES} cores; " + ", ".join(f"{name} {version(name)}" for name in packages))
-    for name in arguments.parts or parts:
+    for name in sorted(arguments.parts or parts, key=list(parts).index):
         for measure, figure in parts[name](bench):
             print(f"| {measure} | {figure} |", flush=True)
 
