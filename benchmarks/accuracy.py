@@ -20,7 +20,11 @@ from pipelines import flights
 
 
 def distance(fit: dm.Fit, full: dm.Fit) -> float:
-    difference = flat(fit.params) - flat(full.params)
+    return distance_of(flat(fit.params), full)
+
+
+def distance_of(estimates: np.ndarray, full: dm.Fit) -> float:
+    difference = estimates - flat(full.params)
     known = ~np.isnan(flat(full.params))
     difference, covariance = difference[known], full.cov_params().to_numpy()[known][:, known]
     return float(difference @ np.linalg.solve(covariance, difference)) / len(difference)

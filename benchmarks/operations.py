@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import psutil
 import pyarrow.parquet as pq
 
@@ -78,7 +79,12 @@ def increments(folder: Path) -> dict[str, Any]:
         first = first or sample
         sizes.append(len(sample))
         shares.append(log.bytes_read() / added.stat().st_size)
-    daily_lake.assert_same(sample, daily_lake.draw(lake, n=N, pilot=first, scheduler="threads"))
+    # One run plans its second-order sums for the larger lake, so only the rows can be compared.
+    whole = daily_lake.draw(lake, n=N, pilot=first, scheduler="threads")
+    ours, theirs = (found.to_arrow() for found in (sample, whole))
+    assert sample.rows == whole.rows
+    assert all(ours[name].equals(theirs[name]) for name in ("mscle_file", "mscle_row"))
+    np.testing.assert_allclose(ours["mscle_probability"], theirs["mscle_probability"], rtol=1e-9)
     return {
         "rows": sample.rows.read,
         "subsample_sizes": [min(sizes), max(sizes)],

@@ -7,7 +7,6 @@ Each figure is a ratio of medians over alternating runs. The lakes take 10 GB of
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import time
 from collections import defaultdict
@@ -87,11 +86,7 @@ class Bench:
 
     def peer(self, workload: Workload, name: str, solver: str, limit: float = 1800) -> Timed:
         folder = self.cached(workload)
-        timed = run("benchmarks.peers", name, solver, workload.name, folder, limit=limit)
-        if workload == DENSE and timed.output:
-            point = {"seconds": timed.seconds, "coefficients": timed.output}
-            (self.out / f"peer {name} {solver}.json").write_text(json.dumps(point))
-        return timed
+        return run("benchmarks.peers", name, solver, workload.name, folder, limit=limit)
 
     def cached(self, workload: Workload) -> Path:
         """The lake, read once so that no contender pays for the disk."""
@@ -117,12 +112,11 @@ class Bench:
             yield f"scan / decode, {name}", f"{ratio(scan, baseline)}; {fit}; {memory}"
 
     def against_peers(self, workload: Workload) -> Iterator[Figure]:
-        """Each solver gets one run, cut off once slower than the best, unless the plot shows it."""
+        """Each solver gets one run, cut off once it is slower than the best."""
         solvers = SOLVERS.get(workload.name, GLM_SOLVERS)
         best, limit = solvers[0], 600.0
         for solver in solvers if len(solvers) > 1 else ():
-            allowed = 600.0 if workload == DENSE else limit
-            if (taken := self.peer(workload, *solver, allowed).seconds) < limit:
+            if (taken := self.peer(workload, *solver, limit).seconds) < limit:
                 best, limit = solver, taken
         ours = {name: partial(self.ours, workload, *flags) for name, flags in ESTIMATORS.items()}
         runs = self.alternate(**ours, peer=partial(self.peer, workload, *best))
@@ -170,14 +164,13 @@ class Bench:
         return {"dense": self.cached(DENSE), "five times dense": self.larger()}
 
     def memory(self) -> Iterator[Figure]:
-        runs = self.alternate(
-            dense=partial(self.ours, DENSE),
-            fewer=partial(self.ours, DENSE.scaled(0.1)),
-            more=partial(run_fit, DENSE, self.larger()),
-        )
-        for name in ("fewer", "more"):
-            figure = ratio(megabytes(runs[name]), megabytes(runs["dense"]), "MB")
-            yield f"peak memory, {name} rows / dense", figure
+        for workload in (WORKLOADS["flights"], DENSE):
+            larger = linked(self.cached(workload), self.data, 10)
+            runs = self.alternate(
+                more=partial(run_fit, workload, larger), usual=partial(self.ours, workload)
+            )
+            figure = ratio(*map(megabytes, runs.values()), "MB")
+            yield f"peak memory, ten times the rows / {workload.name}", figure
 
     def cores(self) -> Iterator[Figure]:
         """Beside a plain decode and two separate runs, which show how well the machine scales."""
@@ -239,9 +232,9 @@ class Bench:
     def error(self) -> Iterator[Figure]:
         from benchmarks.error_plot import measure_errors
 
-        return measure_errors(
-            partial(self.ours, DENSE), DENSE.folder(self.data), self.out, self.rounds
-        )
+        workload = WORKLOADS["flights"]
+        peer = partial(self.peer, workload, *SOLVERS["flights"][0])
+        return measure_errors(partial(self.ours, workload), peer, self.out, self.rounds)
 
 
 def main() -> None:

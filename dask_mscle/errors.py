@@ -112,6 +112,11 @@ def did_you_mean(name: str, choices: Iterable[str]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
+def printable(text: str) -> str:
+    """With control characters escaped, so that names from the data cannot steer a display."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Join items for a message, cutting a long list short."""
     texts = [str(item) for item in items]

@@ -52,6 +52,22 @@ def to_arrow(values: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers, 0)
 
 
+def nearest_floats(decimals: pa.Array) -> pa.Array:
+    """Arrow's own cast can miss the nearest float, and 0.35 would then differ from 0.35."""
+    kind = decimals.type
+    if not (len(decimals) and kind.precision <= 18 and 0 <= kind.scale <= 22):
+        return decimals.cast(pa.string()).cast(pa.float64())
+    word = np.dtype(f"<i{min(kind.byte_width, 8)}")
+    whole = raw(decimals, np.dtype((np.void, kind.byte_width))).view(word)
+    whole = whole[:: kind.byte_width // word.itemsize]
+    if max(int(whole.max()), -int(whole.min())) > 2**53:
+        return decimals.cast(pa.string()).cast(pa.float64())
+    # Both are exact as floats, so their quotient is the nearest one.
+    valid = decimals.is_valid().buffers()[1] if decimals.null_count else None
+    buffers = [valid, pa.py_buffer(whole / float(10**kind.scale))]
+    return pa.Array.from_buffers(pa.float64(), len(decimals), buffers, decimals.null_count)
+
+
 def listed(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
     """Python's values as an array of this type."""
     types = set(map(type, values))
@@ -80,4 +96,5 @@ def as_steps(column: pa.Array) -> tuple[pa.Array, NDArray[Any]] | None:
         return None
     # Narrow integers may wrap around in both, and come out right.
     steps = np.arange(count).astype(values.dtype) + low
-    return to_arrow(steps), (values - low).view(f"u{values.itemsize}").astype(np.intp, copy=False)
+    places = (values - low).view(f"u{values.itemsize}")
+    return to_arrow(steps), places.view(np.intp) if values.itemsize == 8 else places.astype(np.intp)

@@ -152,7 +152,11 @@ class SampleOptions(TableOptions, AccessOptions):
         "For binomial: logit (default), probit, cloglog or log. For gaussian: identity or log.",
     )
     power: float | None = _option(
-        None, "model", "For tweedie: the variance's power of the mean. Default: 1.5.", ge=1, le=3
+        None,
+        "model",
+        "For tweedie: the variance's power of the mean, 1 to 3. Default: 1.5.",
+        ge=1,
+        le=3,
     )
     offset: str | None = _option(
         None, "model", "An expression added to the linear predictor, as in 'np.log(exposure)'."
@@ -293,7 +297,7 @@ class FitOptions(SampleOptions, EstimateOptions):
     @model_validator(mode="after")
     def _passes_need_refined(self) -> FitOptions:
         if self.passes > 1 and self.estimator != "refined":
-            raise ValueError("passes above 1 go with estimator 'refined'")
+            raise ValueError("passes above 1 go with estimator 'refined', so give that too")
         if self.groups is not None and self.covariance == "model":
             raise ValueError("groups gives a clustered sandwich, so leave covariance 'model' out")
         return self

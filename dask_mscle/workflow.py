@@ -20,6 +20,7 @@ from dask_mscle.options import AccessOptions, FitOptions, SampleOptions
 from dask_mscle.results.fit import Fit, parse_fit
 from dask_mscle.results.records import Record, RowCounts
 from dask_mscle.results.subsample import Subsample, parse_subsample
+from dask_mscle.sampling.pilot.rule import Pilot
 from dask_mscle.sampling.planning import Job
 from dask_mscle.sampling.run import Drawn, Run
 from dask_mscle.sampling.work import Work
@@ -51,22 +52,22 @@ def sampled(job: Job) -> Iterator[Sampled]:
         chosen_estimator(options, job.family, job.model)  # A refusal should not wait for the scan.
     with contextlib.closing(job.lake), open_executor(options) as executor:
         run = Run(job, executor, given)
-        drawn = run.draw()
-        tally, classes = drawn.tally, drawn.classes
-        counts = (
-            tally.rows.read,
-            tally.rows.filtered_out,
-            tally.rows.dropped_missing,
-            tally.rows.used,
-            len(drawn.rows),
-            tally.rows.zero_weight,
-        )
-        provenance = _provenance(job, drawn)
-        record = Record(RowCounts(*counts), drawn.notices, drawn.skipped, drawn.seconds, provenance)
-        ordered = classes and model_order(classes, options.baseline, options.event, complete=True)
-        yield Sampled(
-            Subsample(drawn.rows, drawn.pilot, drawn.sums, tally, classes, ordered, record), run
-        )
+        yield Sampled(_subsample(job, run.draw()), run)
+
+
+def _subsample(job: Job, drawn: Drawn) -> Subsample:
+    options, tally, classes = job.options, drawn.tally, drawn.classes
+    counts = RowCounts(
+        read=tally.rows.read,
+        filtered_out=tally.rows.filtered_out,
+        dropped_missing=tally.rows.dropped_missing,
+        used=tally.rows.used,
+        sampled=len(drawn.rows),
+        zero_weight=tally.rows.zero_weight,
+    )
+    record = Record(counts, drawn.notices, drawn.skipped, drawn.seconds, _provenance(job, drawn))
+    ordered = classes and model_order(classes, options.baseline, options.event, complete=True)
+    return Subsample(drawn.rows, drawn.pilot, drawn.sums, tally, classes, ordered, record)
 
 
 def outstanding(job: Job) -> Work:
@@ -89,24 +90,28 @@ def _given_pilot(job: Job) -> Any:
     if isinstance(given, Fit):
         return _for_job(given._fitted.anchor, job)
     if isinstance(given, Subsample):
-        pilot = given._pilot
-        if pilot.gamma is not None and "n" in job.options.model_fields_set:
-            raise UsageError(
-                f"The pilot was drawn with gamma = {pilot.gamma:g}, which sets the size in place "
-                "of n. Leave n out, or give a fit as the pilot."
-            )
-        for name in job.options.model_fields_set.intersection(_RULE):
-            if getattr(job.options, name) != getattr(pilot, name):
-                raise UsageError(
-                    f"A subsample as the pilot brings its own {name}, {getattr(pilot, name)!r}. "
-                    "Leave that option out, or give a fit as the pilot."
-                )
-        return replace(pilot, anchor=_for_job(pilot.anchor, job))
+        _check_rule(given._pilot, job.options)
+        return replace(given._pilot, anchor=_for_job(given._pilot.anchor, job))
     if callable(given) or hasattr(given, "predict_proba"):
         raise UsageError(
             "To sample by another model, pass its predict_proba as pilot_probabilities."
         )
     return given
+
+
+def _check_rule(pilot: Pilot, options: SampleOptions) -> None:
+    """Refuse options that a subsample, as the pilot, would overrule."""
+    if pilot.gamma is not None and "n" in options.model_fields_set:
+        raise UsageError(
+            f"The pilot was drawn with gamma = {pilot.gamma:g}, which sets the size in place "
+            "of n. Leave n out, or give a fit as the pilot."
+        )
+    for name in options.model_fields_set.intersection(_RULE):
+        if getattr(options, name) != getattr(pilot, name):
+            raise UsageError(
+                f"A subsample as the pilot brings its own {name}, {getattr(pilot, name)!r}. "
+                "Leave that option out, or give a fit as the pilot."
+            )
 
 
 def _for_job(anchor: Anchor, job: Job) -> Anchor:
@@ -118,7 +123,7 @@ def _for_job(anchor: Anchor, job: Job) -> Anchor:
             f"{earlier['formula']!r} with offset {earlier['offset']}. It must be the model that is "
             "being fitted; otherwise give coefficients."
         )
-    return replace(anchor, encoding=replace(anchor.encoding, model=job.model))
+    return anchor.of_model(job.model)
 
 
 def _provenance(job: Job, drawn: Drawn) -> dict[str, Any]:

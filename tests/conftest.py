@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 import benchmarks.counting_fs  # noqa: F401  (registers the protocol)
@@ -32,3 +34,8 @@ def url(request):
 @pytest.fixture
 def no_back_off(monkeypatch):
     monkeypatch.setattr(filesystems, "BACK_OFF_SECONDS", (0, 0, 0))
+
+
+def pytest_collection_finish():
+    # Else each full collection goes through all that the test modules have imported.
+    gc.freeze()

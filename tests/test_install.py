@@ -1,6 +1,5 @@
 """The package works installed, away from the checkout."""
 
-import json
 import os
 import platform
 import shutil
@@ -16,12 +15,12 @@ ROOT = Path(__file__).parents[1]
 def run(*command, cwd, status=0, **variables):
     environment = {**os.environ, **variables}
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
-    assert done.returncode == status, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
     return done
 
 
 @pytest.mark.parametrize("route", ["wheel from the sdist", "git, without a compiler"])
-def test_simulate_then_fit(tmp_path, route):
+def test_the_tutorial(tmp_path, route):
     source, site = tmp_path / "source", tmp_path / "site"
     products = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
     shutil.copytree(ROOT / "dask_mscle", source / "dask_mscle", ignore=products)
@@ -34,7 +33,12 @@ def test_simulate_then_fit(tmp_path, route):
     if route.startswith("wheel"):
         make_sdist = "from setuptools import build_meta; build_meta.build_sdist('.')"
         run(sys.executable, "-c", make_sdist, cwd=source)
-        run(*pip, "wheel", *offline, "--no-cache-dir", *source.glob("*.tar.gz"), cwd=source)
+        # Optimising takes most of a build's time, and every other test runs optimised loops.
+        compiler = tmp_path / "quick-cc"
+        compiler.write_text('#!/bin/sh\nexec cc "$@" -O0\n')
+        compiler.chmod(0o755)
+        (sdist,) = source.glob("*.tar.gz")
+        run(*pip, "wheel", *offline, "--no-cache-dir", sdist, cwd=source, CC=str(compiler))
         run(*pip, "install", *offline, "--target", site, *source.glob("*.whl"), cwd=tmp_path)
     elif shutil.which("git"):
         identity = ("-c", "user.name=test", "-c", "user.email=test@example.com")
@@ -59,12 +63,6 @@ def test_simulate_then_fit(tmp_path, route):
     installed(sys.executable, ROOT / ".ci/check_wheel.py", status=0 if has_parts else 1)
     command = site / "bin/dask-mscle"
     assert ("sieve: not loaded" in installed(command, "--version").stdout) != has_parts
-    truth = json.loads(installed(command, "simulate", "lake", "--rows", "50000").stdout)
-    model = ("--formula", truth["formula"], "--family", "binomial", "--n", "5000")
-    done = installed(command, "fit", "lake", *model, "--json", "--out", "fit.json")
-    assert done.stderr.count("Compiled parts are not loaded") == (0 if has_parts else 1)
-    fit = json.loads(done.stdout)
-    for found, true in zip(fit["coefficients"], truth["coefficients"], strict=True):
-        assert abs(found["estimate"] - true["value"]) < 4 * found["std_error"]
-    installed(command, "report", "fit.json", "--out", "report.html")
+    done = installed(sys.executable, ROOT / "tests/examples.py", ROOT / "docs/tutorial.md")
+    assert done.stdout.count("Compiled parts are not loaded") == (0 if has_parts else 1)
     assert "<svg" in (tmp_path / "report.html").read_text()

@@ -2,13 +2,14 @@
 
 import subprocess
 import sys
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dask_mscle.interchange import as_steps, listed, to_arrow, to_numpy
+from dask_mscle.interchange import as_steps, listed, nearest_floats, to_arrow, to_numpy
 
 KINDS = ["f8", "f4", "f2", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "?", "M8[s]"]
 SLICES = [slice(None), slice(3, 20), slice(9, 10), slice(17, None), slice(5, 5)]
@@ -76,6 +77,8 @@ def test_a_plain_run_imports_no_slow_library(tmp_path, family, classes):
             "y": random.integers(0, classes, x.shape[1]),
             "a": pa.array(x[0], mask=x[1] > 2),
             "b": x[1].astype("f4"),
+            "g": pa.array(["p", "q", "r"]).take(random.integers(0, 3, x.shape[1])),
+            "k": random.integers(1, 5, x.shape[1]),
         }
     )
     pq.write_table(table, tmp_path / "lake.parquet", row_group_size=2000)
@@ -88,7 +91,8 @@ finally:
     slow = {"pandas", "formulaic", "scipy.special", "scipy.linalg", "distributed"}
     print("imported:", *slow & set(sys.modules))
 """
-    arguments = ["fit", tmp_path / "lake.parquet", "--formula", "y ~ .", "--family", family]
+    arguments = ["fit", tmp_path / "lake.parquet", "--family", family]
+    arguments += ["--formula", "y ~ . - k + C(k)" if classes > 2 else "y ~ . + np.log(k)"]
     command = [sys.executable, "-c", script, *arguments, "--n", "2000", "--out", tmp_path / "f"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[-1] == "imported:"
@@ -102,3 +106,14 @@ def test_steps_reach_the_ends_of_a_type(kind, low):
     steps, places = as_steps(column)
     assert len(steps) == 256 and steps.take(places).equals(column)
     assert as_steps(column[:900]) is None
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.decimal32(5, 2), pa.decimal64(18, 2), pa.decimal128(9, 2), pa.decimal256(60, 2)]
+)
+def test_decimals_become_their_nearest_floats(kind):
+    texts = [None, *(f"{cents / 100:.2f}" for cents in range(-500, 500))]
+    texts += ["9007199254740993.01"] * (kind.precision >= 18)
+    column = pa.array([text and Decimal(text) for text in texts], kind)
+    for some in (slice(None), slice(3, 900), slice(0, 900)):
+        assert nearest_floats(column[some]).to_pylist() == [t and float(t) for t in texts[some]]

@@ -208,6 +208,21 @@ def test_lr_unclustered(frame):
 
 
 @pytest.mark.filterwarnings("error::dask_mscle.MscleWarning")
+@pytest.mark.parametrize("term", ["C(row % 61)", "C(user)"])
+def test_wald_singular(frame, term):
+    """Neither term has an effect, and 40 clusters cannot test all of its levels together."""
+    options = {"source": frame.assign(user=frame.row % 40), "groups": "user", **EXACT}
+    result = fit(formula=f"y ~ x + {term}", **options)
+    with pytest.warns(dm.MscleWarning, match="wald_singular.*Group its levels"):
+        tests = result.wald_test_terms()
+    assert tests.loc[term, ["statistic", "pvalue"]].isna().all()
+    assert tests.loc["x", "statistic"] == pytest.approx(result.tvalues["x"] ** 2)
+    with pytest.raises(dm.UsageError, match="clusters are too few"):
+        result.wald_test(np.eye(len(result.params))[result.params.index.str.startswith("C(")])
+    assert fit(formula="y ~ x + C(row % 3)", **options).wald_test_terms().notna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("error::dask_mscle.MscleWarning")
 def test_not_a_ratio(frame):
     with pytest.warns(dm.MscleWarning, match="not_a_ratio.*compare predictions"):
         fit(frame, link="probit").exponentiated()

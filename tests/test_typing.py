@@ -1,6 +1,5 @@
 """What editors and type checkers see is what the options accept."""
 
-import os
 import re
 import subprocess
 import sys
@@ -71,9 +70,9 @@ def test_the_typed_form_has_every_option_and_no_other(typed, group, positional):
 def test_mypy_accepts_what_works_and_rejects_mistakes(tmp_path):
     lines = [*PREAMBLE.splitlines(), *ACCEPTED, *REJECTED]
     (tmp_path / "program.py").write_text("\n".join(lines))
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "program.py"]
-    environment = {**os.environ, "MYPYPATH": str(ROOT)}
-    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    # With the settings of `make lint`, whose cache spares it reading the package again.
+    command = [sys.executable, "-m", "mypy", tmp_path / "program.py"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     errors = re.findall(r"program\.py:(\d+): error: .*\[([\w-]+)\]$", done.stdout, re.MULTILINE)
     found = {lines[int(number) - 1]: code for number, code in errors}
     assert found == REJECTED, done.stdout + done.stderr

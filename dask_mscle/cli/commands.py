@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
 from dataclasses import asdict
 from typing import Any
@@ -12,7 +13,7 @@ import click
 from dask_mscle import __version__
 from dask_mscle.cli.flags import flag, flags, given
 from dask_mscle.cli.help import Commands
-from dask_mscle.cli.jobfile import OUTPUTS, load_job
+from dask_mscle.cli.jobfile import load_job
 from dask_mscle.cli.session import FAILED, Session, managed
 from dask_mscle.errors import UsageError
 from dask_mscle.options import (
@@ -25,6 +26,8 @@ from dask_mscle.options import (
     validated,
 )
 from dask_mscle.progress import log
+
+_ROWS_PER_FILE = 1_000_000
 
 _strict = click.option("--strict", is_flag=True, help="Exit with status 3 if there is a warning.")
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
@@ -63,6 +66,11 @@ def _options(session: Session, group: Any, values: dict[str, Any]) -> Any:
     return validated(group, values if session.wants_bar else {**values, "progress": False})
 
 
+def _taken(group: Any, values: dict[str, Any]) -> Any:
+    """The group's options, which leave `values`."""
+    return validated(group, {name: values.pop(name, None) for name in group.model_fields})
+
+
 def _source(paths: tuple[str, ...]) -> Any:
     if not paths:
         raise UsageError("Name a source: a Parquet file, a folder, a glob or a URL.")
@@ -70,7 +78,7 @@ def _source(paths: tuple[str, ...]) -> Any:
 
 
 def _show(fit: Any, as_json: bool) -> None:
-    _print(fit._json() if as_json else f"{fit.summary()}\n")
+    _print(fit._content.text() if as_json else f"{fit.summary()}\n")
 
 
 def _print(text: str) -> None:
@@ -85,19 +93,12 @@ def _print(text: str) -> None:
 @_storage
 @_json
 @managed
-def inspect(
-    session: Session,
-    source: tuple[str, ...],
-    version: str | None,
-    catalog: str | None,
-    as_json: bool,
-    **values: Any,
-) -> int:
+def inspect(session: Session, source: tuple[str, ...], as_json: bool, **values: Any) -> int:
     """List SOURCE's columns, partitions and size, from metadata.
 
     The exit status is 1 if a file cannot be read.
     """
-    table = validated(TableOptions, {"version": version, "catalog": catalog})
+    table = _taken(TableOptions, values)
     paths, access = _source(source), _options(session, AccessOptions, given(values))
     from dask_mscle.cli.inventory import as_text
     from dask_mscle.lake import open_lake
@@ -144,15 +145,16 @@ def fit(
 
         result = run_job(paths, options, Outputs(urls, options.storage_options))
     else:
-        estimate = {name: values.pop(name, None) for name in EstimateOptions.model_fields}
+        estimate = _taken(EstimateOptions, values)
         if settled := [flag(name) for name in values if name not in AccessOptions.model_fields]:
             raise UsageError(f"{settled[0]} needs the lake, so it does not go with --from-sample.")
         if source:
             raise UsageError("Give a source or --from-sample, not both.")
-        outputs = urls, _options(session, AccessOptions, values).storage_options
+        access = _options(session, AccessOptions, values)
         from dask_mscle.cli.running import Outputs, fit_saved
 
-        result = fit_saved(from_sample, validated(EstimateOptions, estimate), Outputs(*outputs))
+        outputs = Outputs(urls, access.storage_options)
+        result = fit_saved(from_sample, estimate, outputs)
     _show(result, as_json)
     return session.conclude(result.warnings, strict)
 
@@ -197,40 +199,26 @@ def run(
     """Run the TOML file JOB. Flags override its keys."""
     if not all("=" in item for item in var):
         raise UsageError("Write each --var as NAME=VALUE.")
-    overrides = given(values)
-    settings = load_job(job, dict(item.split("=", 1) for item in var), "catalog" in overrides)
-    if isinstance(settings.get("storage_options"), dict):
-        extra = overrides.get("storage_options", {})
-        overrides["storage_options"] = {**settings["storage_options"], **extra}
-    settings |= overrides
-    paths = settings.pop("path", None)
-    paths = _source(source) if source else paths
-    urls = {kind: settings.pop(kind) for kind in OUTPUTS if kind in settings}
-    if paths is None or not urls:
-        missing = (
-            "path under [source]" if paths is None else "subsample, fit or report under [outputs]"
-        )
-        raise UsageError(f"{job} needs a {missing}.")
-    if not isinstance(job_is_strict := settings.pop("strict", False), bool):
-        raise UsageError(f"In {job}, strict must be true or false, without quotes.")
-    options = _options(session, FitOptions, settings)
-    if set(urls) == {"subsample"}:
-        needed = {name: settings[name] for name in settings if name in SampleOptions.model_fields}
+    overrides = given(values) | ({"path": _source(source)} if source else {})
+    loaded = load_job(job, dict(item.split("=", 1) for item in var), overrides)
+    options = _options(session, FitOptions, loaded.options)
+    if set(loaded.outputs) == {"subsample"}:
+        needed = {k: v for k, v in loaded.options.items() if k in SampleOptions.model_fields}
         options = _options(session, SampleOptions, needed)
     from dask_mscle.cli import running
 
-    outputs = running.Outputs(urls, options.storage_options)
+    outputs = running.Outputs(loaded.outputs, options.storage_options)
     if dry_run:
-        plan = running.dry_run(paths, options, outputs, inputs=(job,))
+        plan = running.dry_run(loaded.source, options, outputs, inputs=(job,))
         lines = (f"{name.replace('_', ' ')}: {count:,}" for name, count in plan.items())
         click.echo(json.dumps(plan) if as_json else "\n".join(lines))
         return 0
-    result = running.run_job(paths, options, outputs, inputs=(job,))
+    result = running.run_job(loaded.source, options, outputs, inputs=(job,))
     if isinstance(options, FitOptions):
         _show(result, as_json)
     elif as_json:
         click.echo(json.dumps(result._record.to_json(), indent=1))
-    return session.conclude(result.warnings, strict or job_is_strict)
+    return session.conclude(result.warnings, strict or loaded.strict)
 
 
 @cli.command()
@@ -255,25 +243,14 @@ def predict(
     **values: Any,
 ) -> None:
     """Predict from the saved FIT for every row of SOURCE."""
-    options = validated(
-        PredictOptions, {name: values.pop(name) for name in PredictOptions.model_fields}
-    )
-    table = validated(TableOptions, {name: values.pop(name) for name in TableOptions.model_fields})
+    options, table = _taken(PredictOptions, values), _taken(TableOptions, values)
     paths, access = _source(source), _options(session, AccessOptions, given(values))
     from dask_mscle.results.fit import load_fit
     from dask_mscle.results.lake_prediction import predict_lake
 
     fitted = load_fit(fit, access.storage_options)._fitted
     rows = predict_lake(
-        fitted,
-        paths,
-        out,
-        options,
-        access,
-        keep=keep,
-        filter=filter,
-        overwrite=overwrite,
-        **dict(table),
+        fitted, paths, out, options, access, table, keep=keep, filter=filter, overwrite=overwrite
     )
     log.info("wrote %s predictions to %s", f"{rows:,}", out)
 
@@ -322,6 +299,8 @@ def simulate(
     storage_options = _options(session, AccessOptions, given(values)).storage_options
     model = {"formula": "y ~ 1", "family": family, "link": link, "power": power}
     checked = validated(SampleOptions, model)
+    if math.isnan(rows):
+        raise click.BadParameter("it must be a number of rows.", param_hint="--rows")
     from dask_mscle.simulation import Simulation
     from dask_mscle.stats.families import get_family
     from dask_mscle.storage.outputs import Location
@@ -329,5 +308,6 @@ def simulate(
     simulation = Simulation(
         get_family(checked.family, checked.link, checked.power), columns, classes, seed
     )
-    simulation.write(Location(folder, storage_options), int(rows), files or int(-(-rows // 1e6)))
+    files = files or math.ceil(rows / _ROWS_PER_FILE)
+    simulation.write(Location(folder, storage_options), int(rows), files)
     click.echo(json.dumps(simulation.truth(), indent=1))

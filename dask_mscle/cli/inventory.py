@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dask_mscle.errors import printable
 from dask_mscle.lake.parquet.inventory import Column, Inventory, PartitionKey
 
 _MOST_FILES = 10
@@ -31,11 +32,9 @@ def as_text(found: Inventory) -> str:
     if found.unreadable:
         lines += ["", f"{_counted(len(found.unreadable), 'file')} cannot be read:"]
         lines += [f"- {file.message}" for file in found.unreadable[:_MOST_FILES]]
-        lines += ["- ... and others, which --json lists."] * (len(found.unreadable) > _MOST_FILES)
-    # Names come from the data, and must not steer the terminal.
-    return "".join(
-        "".join(c if c.isprintable() else repr(c)[1:-1] for c in line) + "\n" for line in lines
-    )
+    if len(found.unreadable) > _MOST_FILES:
+        lines.append("- ... and others, which --json lists.")
+    return "".join(f"{printable(line)}\n" for line in lines)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +16,46 @@ from dask_mscle.errors import UsageError, did_you_mean
 from dask_mscle.options import FitOptions, nearest_option, our_name
 
 FORMAT_VERSION = 1
-OUTPUTS = ("subsample", "fit", "report")
+_OUTPUTS = ("subsample", "fit", "report")
 
 _TABLES = {
     name: details(field)["section"]
     for name, field in FitOptions.model_fields.items()
     if details(field)["form"] != "python"
-} | {"path": "source", "strict": "outputs", **dict.fromkeys(OUTPUTS, "outputs")}
-_PATHS = ("path", "state", "pilot", *OUTPUTS)
+} | {"path": "source", "strict": "outputs", **dict.fromkeys(_OUTPUTS, "outputs")}
+_PATHS = ("path", "state", "pilot", *_OUTPUTS)
 _EXPRESSIONS = ("filter", "formula", "offset", "weights", "frequency", "trials")
 _VARIABLE = re.compile(r"\$\$|\$\{(env:)?([^}]*)\}")
 
 
-def load_job(path: str, variables: Mapping[str, str], has_catalog: bool = False) -> dict[str, Any]:
-    """The job's settings by name, with variables filled in and paths made absolute.
+@dataclass(frozen=True)
+class JobFile:
+    """`outputs` has URLs by kind, and `options` are yet to be validated."""
 
-    With a catalog, from the job or from a flag, the source is a table's name and stays as it is.
-    """
-    document = _parse(path)
+    source: Any
+    outputs: dict[str, str]
+    strict: bool
+    options: dict[str, Any]
+
+
+def load_job(path: str, variables: Mapping[str, str], flags: Mapping[str, Any]) -> JobFile:
+    """Read a job, fill in its variables, and let the flags override its keys."""
+    own = _settings(_parse(path), path, variables)
+    own |= _absolute_paths(own, path, has_catalog="catalog" in own or "catalog" in flags)
+    settings = {**own, **flags}
+    if isinstance(own.get("storage_options"), dict):
+        settings["storage_options"] = own["storage_options"] | flags.get("storage_options", {})
+    if (source := settings.pop("path", None)) is None:
+        raise UsageError(f"{path} needs a path under [source].")
+    if not (outputs := {kind: settings.pop(kind) for kind in _OUTPUTS if kind in settings}):
+        raise UsageError(f"{path} needs a subsample, fit or report under [outputs].")
+    if not isinstance(strict := settings.pop("strict", False), bool):
+        raise UsageError(f"In {path}, strict must be true or false, without quotes.")
+    return JobFile(source, outputs, strict, settings)
+
+
+def _settings(document: dict[str, Any], path: str, variables: Mapping[str, str]) -> dict[str, Any]:
+    """The keys of all tables together, with variables filled in."""
     if (version := document.pop("format_version", 1)) not in range(1, FORMAT_VERSION + 1):
         fix = "Upgrade dask-mscle" if isinstance(version, int) else "Write a whole number"
         raise UsageError(f"{path} has format_version {version!r}. {fix} to run it.")
@@ -61,16 +84,21 @@ def load_job(path: str, variables: Mapping[str, str], has_catalog: bool = False)
         raise UsageError(
             f"{path} does not use the variable {name!r}.{did_you_mean(name, filler.used)}"
         )
+    return settings
 
-    folder = os.path.dirname(os.path.abspath(path))
-    not_paths = {"path"} if has_catalog or "catalog" in settings else set()
-    for name in (settings.keys() & _PATHS) - not_paths:
-        if name != "pilot" or isinstance(settings[name], str):
-            settings[name] = _resolved(settings[name], folder, name, path)
+
+def _absolute_paths(settings: Mapping[str, Any], path: str, has_catalog: bool) -> dict[str, Any]:
+    """With a catalog the source is a table's name, and a pilot may be coefficients."""
+    folder, names = os.path.dirname(os.path.abspath(path)), settings.keys() & _PATHS
+    if has_catalog:
+        names.discard("path")
+    if not isinstance(settings.get("pilot"), str):
+        names.discard("pilot")
+    found = {name: _resolved(settings[name], folder, name, path) for name in names}
     scheduler = settings.get("scheduler")
     if isinstance(scheduler, str) and scheduler.endswith(".json"):
-        settings["scheduler"] = os.path.join(folder, scheduler)
-    return settings
+        found["scheduler"] = os.path.join(folder, scheduler)
+    return found
 
 
 def _home(name: str) -> str:

@@ -61,7 +61,7 @@ class Outputs:
             from dask_mscle.results.report import render_report
 
             location = Location(self.urls["report"], self.storage_options)
-            location.write(render_report(fit._overview()).encode())
+            location.write(render_report(fit._content.overview()).encode())
             log.info("wrote %s", location)
 
 

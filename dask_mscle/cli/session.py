@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 import click
 
-from dask_mscle.errors import MscleError, Notice, UsageError
+from dask_mscle.errors import MscleError, Notice, UsageError, printable
 from dask_mscle.progress import log
 
 FAILED, WRONG_USAGE, WARNED = 1, 2, 3
@@ -49,7 +49,7 @@ class _Lines(logging.Formatter):
                 timespec="milliseconds"
             )
             return json.dumps({"time": time, "level": level, "code": code, "message": message})
-        message = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
+        message = "\n".join(map(printable, message.split("\n")))
         if record.levelno < logging.WARNING:
             return message
         return f"{level} ({code}): {message}" if code else f"{level}: {message}"

@@ -19,10 +19,11 @@ from dask_mscle.model.sums.curvature import EXPECTED, OBSERVED, OUTER
 from dask_mscle.model.sums.likelihoods import row_terms
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.base import PairWeights
-from dask_mscle.stats.linalg import solver
+from dask_mscle.stats.linalg import proportional_change
 
 # A larger matrix changes by the same amounts instead, which keeps its zeros and costs far less.
 _MOST_PROPORTIONAL = 1000
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,18 +34,21 @@ class Split:
     sample: Array  # the subsample's estimate of it
     certain: Array
 
-    @cached_property
-    def _solve(self) -> Callable[[Array], Array]:
-        # The subsample may have nothing in some direction, and so may the lake.
-        whole = np.abs((self.lake + self.certain).diagonal())
-        return solver(self.sample + 1e-6 * self.lake + np.diag(1e-11 * whole))
-
     def moved(self, sample: Array) -> Array:
         """The lake's matrix elsewhere: it changes in the same proportions as the subsample's."""
-        if len(sample) > _MOST_PROPORTIONAL:
-            return self.lake + (sample - self.sample)
-        change = self.lake @ self._solve(sample - self.sample)
-        return self.lake + (change + change.T) / 2
+        change = sample - self.sample
+        if len(sample) <= _MOST_PROPORTIONAL:
+            # Parameters that were not summed, such as a scale, are the subsample's alone.
+            whole = np.abs((self.lake + self.certain).diagonal())
+            summed = np.ix_(whole > 0, whole > 0)
+            # The subsample may have nothing in some direction, and so may the lake.
+            slight = 1e-6 * self.lake + np.diag(1e-11 * (whole + np.abs(sample.diagonal())))
+            lake, own = (self.lake + slight)[summed], (self.sample + slight)[summed]
+            change[summed] = proportional_change(lake, own, change[summed])
+        change += self.lake
+        # Where all rows were certain, only rounding is left of the lake's, and it has either sign.
+        change[np.diag_indices(len(change))] += _ROUNDING * np.abs(self.certain.diagonal())
+        return change
 
 
 @dataclass(frozen=True)

@@ -31,9 +31,8 @@ def cluster_weights(held: ClusterScores) -> Array:
     return np.where(held.scores.keys < _LARGE_KEYS, 1.0, ALL_KEYS / max(held.highest, 1))
 
 
-def small_sample_factor(held: ClusterScores, rows: float, parameters: int) -> float:
-    """As in statsmodels."""
-    count = cluster_weights(held).sum()
+def small_sample_factor(count: float, rows: float, parameters: int) -> float:
+    """For `count` clusters, as in statsmodels."""
     return float(count / (count - 1) * (rows - 1) / max(rows - parameters, 1))
 
 
@@ -97,7 +96,7 @@ def lake_outer(at: Anchored, terms: Array, unclustered: Array) -> Array:
     if (surplus.diagonal() <= outer.diagonal() / 2).all() and _is_definite(outer - surplus):
         outer -= surplus
     rows, parameters = at.tally.rows.copies, at.rank + problem.plain.family.shapes
-    return outer * count / (count - 1) * (rows - 1) / max(rows - parameters, 1)
+    return outer * small_sample_factor(count, rows, parameters)
 
 
 def _is_definite(matrix: Array) -> bool:
@@ -105,11 +104,18 @@ def _is_definite(matrix: Array) -> bool:
     return bool(np.linalg.eigvalsh(matrix * scale * scale[:, None]).min() > -0.01)
 
 
-def few_clusters_notice(held: ClusterScores, column: str) -> Notice | None:
+def few_clusters_notice(held: ClusterScores, column: str, coefficients: int) -> Notice | None:
     weights, rows = cluster_weights(held), held.in_columns(column_keys(np.empty(0, "u8"), 0))[:, -1]
     count, equal = weights.sum(), (weights @ rows) ** 2 / (weights @ rows**2)
     if count >= _FEWEST_CLUSTERS and equal >= _FEWEST_EQUAL_CLUSTERS:
-        return None
+        if count > coefficients:
+            return None
+        return Notice(
+            "few_clusters",
+            f"{column} has {count:,.0f} clusters, for {coefficients:,} coefficients. The estimates "
+            "stand, but the clustered standard errors of levels that lie in one cluster or a few "
+            "are far too small. Ignore those, or group the levels.",
+        )
     uneven = f", as uneven as {equal:.0f} of equal size" if equal < 0.8 * count else ""
     return Notice(
         "few_clusters",

@@ -88,14 +88,20 @@ def check_any_free(encoding: Encoding, found: Identification, in_lake: bool) -> 
         raise separation([encoding.model.term_name(blocks[i][1]) for i in found.limits], in_lake)
 
 
-def check_converged(at: Anchored, estimate: Estimate) -> None:
-    encoding, family = at.encoding, at.problem.plain.family
-    if family.scales and _fits_exactly(at, estimate):
-        terms = terms_moving(encoding, estimate.theta[:-1], 1e-6)
+def check_residuals_remain(at: Anchored, estimate: Estimate) -> None:
+    plain = at.problem.plain
+    sizes = plain.y if plain.family.levels_off else estimate.theta[:-1]
+    if plain.family.scales and np.exp(estimate.theta[-1] / 2) < 1e-13 * np.abs(sizes).max():
+        terms = terms_moving(at.encoding, estimate.theta[:-1], 1e-6)
         raise FitError(
             f"The response is an exact function of {listing(terms)}, so the fit cannot converge. "
             "Remove terms that are computed from it."
         )
+
+
+def check_converged(at: Anchored, estimate: Estimate) -> None:
+    encoding, family = at.encoding, at.problem.plain.family
+    check_residuals_remain(at, estimate)
     if estimate.converged:
         return
     terms = terms_moving(encoding, estimate.solution.step, 0.2)
@@ -136,12 +142,6 @@ def separates_lake(at: Anchored, estimate: Estimate) -> bool:
         other = rule.base + rule.slope * np.abs(nearest - rule.center)
     weights = problem.inflation * (moves > 0.01 * moves.max())
     return bool(weights @ np.minimum(other, 1) >= _SURELY_KEPT * weights.sum())
-
-
-def _fits_exactly(at: Anchored, estimate: Estimate) -> bool:
-    plain = at.problem.plain
-    sizes = plain.y if plain.family.levels_off else estimate.theta[:-1]
-    return bool(np.exp(estimate.theta[-1] / 2) < 1e-13 * np.abs(sizes).max())
 
 
 def separation(terms: list[str], in_lake: bool) -> FitError:

@@ -123,6 +123,7 @@ class Fitter:
         """The refined estimate comes first: it is the check, a close start, and the statistics."""
         prepared, by_lake = self.preparation.by_sample, self.preparation.by_lake
         problem, reference = prepared.problem, refined.refined(prepared.at)
+        diagnosis.check_residuals_remain(prepared.at, reference)
         if reference.converged and reference.free[-1] == problem.free[-1] and estimator != "naive":
             problem = replace(problem, start=reference.theta)
         if estimator == "mscle":
@@ -178,7 +179,9 @@ class Fitter:
                 prepared.at.tally.clusters,
                 fitted.encoding.model.roles["groups"].columns[0],
             )
-            notices += filter(None, [clusters.few_clusters_notice(held, column)])
+            notices += filter(
+                None, [clusters.few_clusters_notice(held, column, fitted.encoding.width)]
+            )
             numbers["clusters"] = round(float(clusters.cluster_weights(held).sum()))
         results = {
             "covariance": problem.covariance,
@@ -199,15 +202,28 @@ def _are_named_levels(fitted: Fitted, undetermined: Array, notices: list[Notice]
     return not crossed and any(notice.code in _LEVEL_CODES for notice in notices)
 
 
+def _covariance(prepared: Prepared, estimate: Estimate) -> Array:
+    """The exact fit's model covariance follows statsmodels' conventions."""
+    kind, family, spread = (
+        prepared.problem.covariance,
+        prepared.problem.plain.family,
+        estimate.spread,
+    )
+    assert spread is not None
+    if estimate.estimator != "exact" or kind != "model":
+        return estimate.covariance(kind)
+    if family.shapes:
+        return estimate.padded(inverse(spread.observed))
+    covariance = estimate.covariance(kind)
+    if family.scales:
+        pearson = totals.pearson_dispersion(prepared.at, estimate).value
+        covariance[:-1, :-1] *= pearson / math.exp(estimate.theta[-1])
+    return covariance
+
+
 def _numbers(prepared: Prepared, estimate: Estimate) -> tuple[Fitted, dict[str, Any]]:
-    problem, covariance = prepared.problem, estimate.covariance(prepared.problem.covariance)
-    family = problem.plain.family
-    if estimate.estimator == "exact" and problem.covariance == "model" and family.scales:
-        # As in statsmodels, which takes Pearson's estimate of the dispersion for it.
-        ratio = totals.pearson_dispersion(prepared.at, estimate).value / math.exp(
-            estimate.theta[-1]
-        )
-        covariance[:-1, :-1] *= ratio
+    problem, family = prepared.problem, prepared.problem.plain.family
+    covariance = _covariance(prepared, estimate)
     fitted = replace(prepared.blank, theta=estimate.theta, covariance=covariance)
     vars(fitted)["reporting"] = prepared.blank.reporting
     values, errors = fitted.reported(estimate.theta), np.sqrt(fitted.reported_variances(covariance))

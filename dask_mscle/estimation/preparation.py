@@ -10,7 +10,7 @@ import numpy as np
 from dask_mscle.errors import DataError, FitError, Notice, listing
 from dask_mscle.estimation import diagnosis
 from dask_mscle.estimation.anchored import Anchored
-from dask_mscle.estimation.clusters import small_sample_factor
+from dask_mscle.estimation.clusters import cluster_weights, small_sample_factor
 from dask_mscle.estimation.problem import Problem
 from dask_mscle.estimation.sample import Sample
 from dask_mscle.formula.encoding import Category, Encoding
@@ -219,7 +219,9 @@ class Preparation:
                 covariance="clustered",
                 clusters=cluster_keys(model, sample.frame.data, self._large_clusters),
                 cluster_factor=small_sample_factor(
-                    sample.tally.clusters, sample.tally.rows.copies, parameters
+                    cluster_weights(sample.tally.clusters).sum(),
+                    sample.tally.rows.copies,
+                    parameters,
                 ),
             )
         if options.penalty:

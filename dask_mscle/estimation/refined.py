@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from dask_mscle.estimation import clusters, diagnosis, totals
-from dask_mscle.estimation.anchored import Anchored
+from dask_mscle.estimation.anchored import Anchored, Split
 from dask_mscle.estimation.covariance import Spread
 from dask_mscle.estimation.estimators import ipw
 from dask_mscle.estimation.problem import Estimate, Influence
 from dask_mscle.model.sums.curvature import OBSERVED
 from dask_mscle.stats.arrays import Array
-from dask_mscle.stats.linalg import is_well_conditioned, solver
+from dask_mscle.stats.linalg import positive, solver
 
 # A refined estimate this far from IPW (squared, per parameter, in IPW's variance) has run away.
 _RUNAWAY = 10.0
@@ -156,6 +156,18 @@ def _better_step(at: Anchored, estimate: Estimate, step: Array, change: Array) -
     return step + move if after < before / 2 else None
 
 
+def _in_lake(
+    split: Split, sample: Array, certain: Array, estimate: Estimate, metric: Array
+) -> Array:
+    """The lake's matrix at the estimate, from the two parts of the subsample's there."""
+    moved, block = split.moved(sample) + certain, estimate.block
+    sound = positive(block(moved), block(sample + certain), metric)
+    if estimate.free.all():
+        return sound
+    moved[np.ix_(estimate.free, estimate.free)] = sound
+    return moved
+
+
 def finished(at: Anchored, estimate: Estimate, change: Array) -> Estimate:
     """With its spread. `change` is each row's information times the step."""
     problem, plain = at.problem, at.problem.plain
@@ -173,11 +185,11 @@ def finished(at: Anchored, estimate: Estimate, change: Array) -> Estimate:
     parts = [at.by_certainty(pairs, weights) for pairs in (rows.observed, squares)]
     observed, outer = own_observed, own_outer = [sum(pair[1:], pair[0]) for pair in parts]
     if at.is_second_order:
-        moving = estimate.block
-        splits = zip((at.information, at.variance), parts, strict=True)
-        observed, outer = (split.moved(sample) + certain for split, (sample, certain) in splits)
-        if not (is_well_conditioned(moving(observed), 0) and is_well_conditioned(moving(outer), 0)):
-            observed, outer = own_observed, own_outer
+        metric = estimate.block(problem.with_ridge(own_observed, estimate.theta))
+        observed, outer = (
+            _in_lake(split, *pair, estimate, metric)
+            for split, pair in zip((at.information, at.variance), parts, strict=True)
+        )
 
     def expected() -> Array:
         if plain.family.is_canonical and not plain.family.dispersion:

@@ -4,28 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import logging
-import os
-import signal
-import sys
-import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_mscle import __version__
-from dask_mscle.errors import RunError, UsageError, did_you_mean
+from dask_mscle.errors import RunError
+from dask_mscle.execution.clients import active_client, explained, own_client
+from dask_mscle.execution.processes import process_pool
 from dask_mscle.execution.transport import pack, unpack
 from dask_mscle.lake import Split
 from dask_mscle.options import AccessOptions
 from dask_mscle.stats.threads import one_blas_thread
-from dask_mscle.storage.redaction import redact
 
 T = TypeVar("T")
 SplitTask = Callable[[Split, Any], T]
@@ -34,8 +30,6 @@ Advance = Callable[[int], None]
 _FAN_IN = 4
 # On a cluster the client follows this many tasks at most, to keep its traffic small.
 _MOST_MARKERS = 100
-_SECONDS_TO_CLOSE = 5
-_LOCAL = ("threads", "processes", "sync")
 # Unmarked, up to two tasks for each of a cluster's threads all go to the worker that has the model.
 _SPREAD: dict[str, Any] = {"_data_producer": True} if hasattr(Task, "data_producer") else {}
 
@@ -67,6 +61,33 @@ def _marker(result: object) -> None:
     """Tells the client that a task is done, without sending its result."""
 
 
+def _reduction(
+    work: SplitTask[T], merge: Callable[[Sequence[T]], T], splits: Sequence[Split]
+) -> tuple[dict[Any, Any], Any, list[Any]]:
+    """Return the graph, the key of its result, and those of the tasks that read the splits."""
+    run = uuid.uuid4().hex
+    shared = f"model-{run}"
+    graph: dict[Any, Any] = {shared: DataNode(shared, (work, merge, __version__))}
+    upstream = {
+        id(s.dependency.dask): s.dependency.dask for s in splits if s.dependency is not None
+    }
+    for source in upstream.values():
+        graph.update(source)
+    layer = leaves = [(f"scan-{run}", index) for index in range(len(splits))]
+    for key, split in zip(leaves, splits, strict=True):
+        partition = None if split.dependency is None else TaskRef(split.dependency.key)
+        hint = _SPREAD if partition is None else {}
+        graph[key] = Task(key, _leaf, TaskRef(shared), split, partition, **hint)
+    while len(layer) > 1:
+        # Rather one more part in a merge than one more layer.
+        step = len(layer) if len(layer) == _FAN_IN + 1 else _FAN_IN
+        groups = [layer[start : start + step] for start in range(0, len(layer), step)]
+        layer = [(f"merge-{run}", len(graph) + index) for index in range(len(groups))]
+        for key, group in zip(layer, groups, strict=True):
+            graph[key] = Task(key, _branch, TaskRef(shared), *map(TaskRef, group))
+    return graph, layer[0], leaves
+
+
 class Executor:
     """Runs work over splits on this machine."""
 
@@ -92,29 +113,10 @@ class Executor:
         """Merge in a tree of fixed shape, so that the result does not depend on timing."""
         if not splits:
             return merge([])
-        run = uuid.uuid4().hex
-        shared = f"model-{run}"
-        graph: dict[Any, Any] = {shared: DataNode(shared, (work, merge, __version__))}
-        upstream = {
-            id(s.dependency.dask): s.dependency.dask for s in splits if s.dependency is not None
-        }
-        for source in upstream.values():
-            graph.update(source)
-        layer = leaves = [(f"scan-{run}", index) for index in range(len(splits))]
-        for key, split in zip(leaves, splits, strict=True):
-            partition = None if split.dependency is None else TaskRef(split.dependency.key)
-            hint = _SPREAD if partition is None else {}
-            graph[key] = Task(key, _leaf, TaskRef(shared), split, partition, **hint)
-        while len(layer) > 1:
-            # Rather one more part in a merge than one more layer.
-            step = _FAN_IN + (len(layer) == _FAN_IN + 1)
-            groups = [layer[start : start + step] for start in range(0, len(layer), step)]
-            layer = [(f"merge-{run}", len(graph) + index) for index in range(len(groups))]
-            for key, group in zip(layer, groups, strict=True):
-                graph[key] = Task(key, _branch, TaskRef(shared), *map(TaskRef, group))
-        return self._compute(
-            graph, layer[0], leaves if advance else [], advance or (lambda count: None)
-        )
+        graph, root, leaves = _reduction(work, merge, splits)
+        if advance is None:
+            return self._compute(graph, root, [], lambda count: None)
+        return self._compute(graph, root, leaves, advance)
 
     def _compute(
         self, graph: dict[Any, Any], root: Any, leaves: list[Any], advance: Advance
@@ -199,7 +201,7 @@ class ClusterExecutor(Executor):
                         advance(stride)
                         left -= stride
             if result.status == "error":
-                raise _explained(result.exception()).with_traceback(result.traceback())
+                raise explained(result.exception()).with_traceback(result.traceback())
             with self._connection():
                 value = unpack(result.result())
             advance(left)
@@ -207,25 +209,6 @@ class ClusterExecutor(Executor):
         finally:
             for future in (result, *markers):
                 future.release()
-
-
-def _explained(error: BaseException) -> BaseException:
-    """A task's failure, in the user's terms where the cluster is the cause."""
-    from distributed import KilledWorker
-
-    if isinstance(error, KilledWorker):
-        return RunError(
-            "One task killed several workers in turn, most likely for lack of memory. Give "
-            "workers more, or lower n or batch_rows."
-        )
-    if isinstance(error, ModuleNotFoundError):
-        return RunError(f"The cluster lacks {error.name!r}. Install it there.")
-    if isinstance(error, RuntimeError) and "deserialization" in str(error):
-        return RunError(
-            "The scheduler could not load the tasks. Install the same packages, dask-mscle "
-            "among them, on the scheduler and the workers as here."
-        )
-    return error
 
 
 def local_threads(options: AccessOptions) -> int:
@@ -242,7 +225,7 @@ def threaded(threads: int) -> Executor:
 def open_executor(options: AccessOptions) -> Iterator[Executor]:
     scheduler, threads = options.scheduler, local_threads(options)
     if scheduler is None:
-        scheduler = _active_client() or "threads"
+        scheduler = active_client() or "threads"
     if hasattr(scheduler, "submit") and hasattr(scheduler, "scheduler"):
         yield ClusterExecutor(scheduler, options.timeout)
     elif scheduler == "sync":
@@ -252,98 +235,8 @@ def open_executor(options: AccessOptions) -> Iterator[Executor]:
     elif scheduler == "threads":
         yield threaded(threads)
     elif scheduler == "processes":
-        with _processes(threads) as get:
+        with process_pool(threads) as get:
             yield Executor(get, threads, shares_memory=False)
     else:
-        client = _connect(scheduler, options.timeout)
-        try:
+        with own_client(scheduler, options.timeout) as client:
             yield ClusterExecutor(client, options.timeout)
-        finally:
-            _close(client)
-
-
-def _close(client: Any) -> None:
-    # A client that is trying to reconnect would log a traceback above the real message.
-    logger = logging.getLogger("distributed.client")
-    disabled, logger.disabled = logger.disabled, True
-    try:
-        with contextlib.suppress(OSError):
-            client.close(timeout=_SECONDS_TO_CLOSE)
-    finally:
-        logger.disabled = disabled
-
-
-def _active_client() -> Any:
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].get_client()
-    return None
-
-
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end with it: a pool's processes outlive a SIGKILL."""
-    import multiprocessing
-
-    def watch() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextlib.contextmanager
-def _processes(count: int) -> Iterator[Callable[..., Any]]:
-    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
-
-    from dask.multiprocessing import get, get_context
-
-    pool = ProcessPoolExecutor(count, mp_context=get_context(), initializer=_follow_parent)
-    try:
-        yield functools.partial(get, pool=pool, chunksize=1, optimize_graph=False)
-    except BrokenProcessPool:
-        raise RunError(
-            "A worker process died: it ran out of memory, or the script that started it lacks "
-            "an `if __name__ == '__main__'` guard."
-        ) from None
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _connect(scheduler: Any, timeout: float) -> Any:
-    from distributed import Client
-
-    target = str(getattr(scheduler, "scheduler_address", scheduler))
-    is_file = target.endswith(".json") or os.path.isfile(target)
-    if not is_file and ":" not in target:
-        raise UsageError(
-            f"scheduler must be threads, processes, sync, an address such as tcp://host:8786, or "
-            f"a scheduler file; got {target!r}.{did_you_mean(target, _LOCAL)}"
-        )
-    deadline = time.monotonic() + timeout
-    while is_file and not os.path.isfile(target):
-        if time.monotonic() > deadline:
-            raise RunError(
-                f"The scheduler file {target} did not appear in {timeout:g} s. Start the "
-                "scheduler, or raise the timeout option."
-            )
-        time.sleep(0.1)
-    where = {"scheduler_file" if is_file else "address": target}
-    connected: Future[Any] = Future()
-
-    def connect() -> None:
-        try:
-            connected.set_result(Client(**where, timeout=timeout, set_as_default=False))
-        except Exception as error:
-            connected.set_exception(error)
-
-    # The client's own time-out does not cover a peer that accepts and then says nothing.
-    threading.Thread(target=connect, daemon=True).start()
-    try:
-        return connected.result(timeout + 1)
-    except Exception as error:
-        reason = redact(str(error)) or f"no answer in {timeout:g} s"
-        raise RunError(
-            f"Cannot reach the scheduler at {redact(target)} ({reason}). Check that it is "
-            "running, or raise the timeout option."
-        ) from None

@@ -9,15 +9,21 @@ import numpy as np
 from dask_mscle.lake import Piece
 from dask_mscle.options import AccessOptions
 
+_FEW_COLUMNS = 12
+# A task ends with some work in Python, which weighs on one that has read less than this.
+_TASK_BYTES = 32 << 20
+
 
 def batch_rows(options: AccessOptions, columns: int) -> int:
     """Large, so that threads seldom wait for the GIL; at most about 128 MB."""
-    return options.batch_rows or int(np.clip(16_000_000 // max(columns, 1), 4_096, 131_072))
+    most = 524_288 if columns <= _FEW_COLUMNS else 131_072
+    return options.batch_rows or int(np.clip(16_000_000 // max(columns, 1), 4_096, most))
 
 
 def task_rows(
     options: AccessOptions, pieces: Sequence[Piece], threads: int, shares_memory: bool = True
 ) -> int:
     """Several tasks for each thread even out the work; fewer where each result must be sent."""
-    rows, tasks = sum(piece.rows or 0 for piece in pieces), (8 if shares_memory else 5) * threads
-    return options.task_rows or int(np.clip(rows // tasks, 131_072, 4_000_000))
+    rows, size = sum(piece.rows or 0 for piece in pieces), sum(piece.bytes for piece in pieces)
+    tasks = threads * int(np.clip(size // (_TASK_BYTES * threads), 4, 8 if shares_memory else 5))
+    return options.task_rows or int(np.clip(-(-rows // tasks), 131_072, 8_000_000))

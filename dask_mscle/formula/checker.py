@@ -104,14 +104,16 @@ class Checker:
     def _comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
         negative = isinstance(op, ast.IsNot | ast.NotEq | ast.NotIn)
         test: ast.expr
-        is_none = isinstance(right, ast.Constant) and right.value is None
-        if is_none and isinstance(op, ast.Is | ast.IsNot | ast.Eq | ast.NotEq):
+        if _is_null_test(op, right):
             test = self._null_test("isnull", left)
         elif isinstance(op, ast.In | ast.NotIn):
             given = literal(right, self.where)
             choices = list(given) if isinstance(given, list | tuple | set) else [given]
             if not all(isinstance(choice, str | int | float) for choice in choices):
                 raise UsageError(f"In the {self.where}, 'in' takes a list of numbers or text.")
+            if isinstance(given, set) and any(isinstance(choice, str) for choice in choices):
+                # Each process orders such a set anew, and the order is in the key of a state.
+                choices.sort(key=repr)
             test = ast.Compare(left, [ast.In()], [ast.List([ast.Constant(c) for c in choices])])
         elif type(op) in COMPARISONS:
             return ast.Compare(left, [op], [self.check(right)])
@@ -162,6 +164,15 @@ class Checker:
 
 def has_column(node: ast.expr) -> bool:
     return isinstance(node, ast.Name) or any(map(has_column, missing.operands(node)))
+
+
+def _is_null_test(op: ast.cmpop, right: ast.expr) -> bool:
+    match op, right:
+        case ast.Is() | ast.IsNot() | ast.Eq() | ast.NotEq(), ast.Constant(value=None):
+            return True
+        case ast.Is() | ast.IsNot(), ast.Name(id="null"):
+            return True  # Outside a filter `null` may be a column, but not after `is`.
+    return False
 
 
 def _negated(node: ast.expr) -> ast.expr:

@@ -236,8 +236,7 @@ class Encoding:
     def _moments(self) -> dict[int, tuple[Array, Array]]:
         return {
             index: (np.array(coding.center)[:, None], 1 / np.array(coding.scale)[:, None])
-            for index, coding in enumerate(self.codings)
-            if isinstance(coding, Numeric)
+            for index, coding in self.numerics
         }
 
     def with_categories(self, categories: dict[int, Category]) -> Encoding:

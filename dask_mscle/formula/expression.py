@@ -15,8 +15,9 @@ from dask_mscle.errors import DataError, UsageError
 from dask_mscle.formula import missing, values
 from dask_mscle.formula.bands import Bands
 from dask_mscle.formula.checker import ARITHMETIC, COMPARISONS, Checker, has_column
-from dask_mscle.formula.functions import PLAIN, Learned, apply_stateful
+from dask_mscle.formula.functions import PLAIN, STATEFUL, Learned, apply_stateful
 from dask_mscle.formula.orders import RANK, Declared, Orders, by_rank, ranks, telling
+from dask_mscle.formula.states import state_of
 from dask_mscle.formula.syntax import parse
 from dask_mscle.formula.values import TypeMismatch, Value
 from dask_mscle.stats.arrays import Array
@@ -98,6 +99,10 @@ class Expression:
     def fills_from_columns(self) -> bool:
         """Whether a row can have all `required_columns`, and still lack a value."""
         return any(has_column(call.args[1]) for call in self._calls("fillna"))
+
+    @property
+    def stateful_calls(self) -> list[ast.Call]:
+        return self._calls(*STATEFUL)
 
     def evaluate(self, batch: pa.RecordBatch, states: dict[str, Learned] | None = None) -> Value:
         """Stateful calls replay their entry in `states`, and learn it where there is none.
@@ -191,18 +196,6 @@ def evaluate(node: ast.expr, batch: pa.RecordBatch, states: dict[str, Learned]) 
             return ranks(inner(argument), _setting(node))
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=keywords):
             settings = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in keywords}
-            state = states.setdefault(_state_key(node), {})
+            state = state_of(node, states)
             return apply_stateful(name, values.floats(inner(argument)), settings, state)
     raise AssertionError(f"unchecked syntax: {ast.dump(node)}")
-
-
-def _state_key(node: ast.expr) -> str:
-    """Names a call in a way that does not depend on how a Python version prints it."""
-    parts = []
-    for child in ast.walk(node):
-        match child:
-            case ast.Name(id=part) | ast.Constant(value=part) | ast.keyword(arg=part):
-                parts.append(str(part))
-            case ast.operator() | ast.cmpop() | ast.boolop() | ast.unaryop():
-                parts.append(type(child).__name__)
-    return " ".join(parts)

@@ -115,7 +115,8 @@ def _values_needed(name: str, settings: dict[str, Any]) -> int:
     if name == "poly":
         return 1 if settings.get("raw") else settings.get("degree", 1) + 1
     if name in ("center", "scale", "standardize"):
-        return 1 + (settings.get("scale", settings.get("rescale", name != "center")) is True)
+        learns_spread = settings.get("scale", settings.get("rescale", name != "center")) is True
+        return 2 if learns_spread else 1
     return 1 if {"lower_bound", "upper_bound"} <= set(settings) else 2
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from dask_mscle.errors import DataError, listing
-from dask_mscle.formula.encoding import Category, CodedTerm, Encoding, Numeric
+from dask_mscle.formula.encoding import Atom, Category, CodedTerm, Encoding, Numeric
 from dask_mscle.formula.functions import Learned
 from dask_mscle.formula.model import Frame, Model
 from dask_mscle.formula.orders import UNSETTLED
+from dask_mscle.formula.states import blank_states
 from dask_mscle.formula.terms import Factor, Term
 from dask_mscle.formula.values import Level, is_text
 from dask_mscle.stats.arrays import Array
@@ -32,10 +33,10 @@ def is_category(factor: Factor, frame: Frame, states: dict[str, Learned]) -> boo
 
 def learn_states(model: Model, frame: Frame) -> dict[str, Learned]:
     """Means, knots and the like, from rows that stand for the lake with equal weights."""
-    states: dict[str, Learned] = {}
-    for factor in model.factors:
-        if factor.expression.stateful:
-            factor.expression.evaluate(frame.data, states)
+    expressions = [factor.expression for factor in model.factors if factor.expression.stateful]
+    states = blank_states(call for one in expressions for call in one.stateful_calls)
+    for expression in expressions:
+        expression.evaluate(frame.data, states)
     return states
 
 
@@ -70,17 +71,23 @@ def learn_encoding(
             level for level in encoding.categories[index].levels if counts.get(level, 0) >= least
         ]
         codings[index] = Category(tuple(common))
+    return replace(encoding, codings=_uncentred_where_needed(codings, set(encoding.atoms)))
 
-    # Centring a factor keeps the model the same only if each product with it also occurs without.
-    atoms = set(encoding.atoms)
-    uncentred = {i for a in atoms for i in a if tuple(j for j in a if j != i) not in atoms}
-    for index in uncentred:
-        if isinstance(coding := codings[index], Numeric):
-            size = np.where(coding.varying, np.hypot(coding.center, coding.scale), coding.scale)
-            codings[index] = replace(
-                coding, center=(0.0,) * coding.slots, scale=tuple(size.tolist())
-            )
-    return replace(encoding, codings=tuple(codings))
+
+def _uncentred_where_needed(
+    codings: Sequence[Numeric | Category], atoms: set[Atom]
+) -> tuple[Numeric | Category, ...]:
+    """Centring a factor keeps the model only if each product with it also occurs without."""
+    needed = {i for a in atoms for i in a if tuple(j for j in a if j != i) not in atoms}
+    return tuple(
+        _uncentred(coding) if index in needed and isinstance(coding, Numeric) else coding
+        for index, coding in enumerate(codings)
+    )
+
+
+def _uncentred(coding: Numeric) -> Numeric:
+    size = np.where(coding.varying, np.hypot(coding.center, coding.scale), coding.scale)
+    return replace(coding, center=(0.0,) * coding.slots, scale=tuple(size.tolist()))
 
 
 def sort_levels(levels: list[Level]) -> tuple[Level, ...]:
@@ -163,8 +170,8 @@ def _code_terms(
     terms: tuple[Term, ...], categorical: tuple[bool, ...]
 ) -> tuple[tuple[CodedTerm, ...], ...]:
     """Ask formulaic, on two made-up rows, where a category must drop a level for full rank."""
-    if not any(categorical):
-        return tuple((tuple((index, False) for index in term),) for term in terms)
+    if not any(categorical) or (terms[0] == () and max(map(len, terms)) == 1):
+        return tuple((tuple((index, categorical[index]) for index in term),) for term in terms)
     import pandas as pd
     from formulaic import Formula
 

@@ -127,7 +127,9 @@ class Model:
         model = cls._without_terms(formula, response, offset, filter)._with_roles(roles or {})
         taken = set(model.used_columns)
         factors, terms = parse_terms(right, lambda: (c for c in columns() if c not in taken))
-        return replace(model, factors=factors, terms=terms)._without_vain_tests()
+        model = replace(model, factors=factors, terms=terms)
+        model._refuse_vain_null_tests()
+        return model
 
     @classmethod
     def _without_terms(
@@ -146,7 +148,7 @@ class Model:
             None if filter is None else Expression.parse(filter, "filter"),
         )
 
-    def _without_vain_tests(self) -> Model:
+    def _refuse_vain_null_tests(self) -> None:
         for expression in self._inputs:
             for name in set(expression.tested_columns).intersection(self.required_columns):
                 raise UsageError(
@@ -154,7 +156,6 @@ class Model:
                     f"rows without {name!r} are dropped first, as it is also used unfilled. Put "
                     "fillna(column, value) in each other place that has it."
                 )
-        return self
 
     def with_orders(self, declared: Declared) -> Model:
         """The same model, for columns whose levels are declared to be in these orders."""

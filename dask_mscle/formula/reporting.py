@@ -63,6 +63,11 @@ class Reporting:
         """Turn each row of working coefficients into reported ones."""
         return (self._from_working @ working.T).T
 
+    def variances(self, covariance: Array) -> Array:
+        """Those of the reported coefficients, from the working ones' covariance."""
+        mapping = self._from_working
+        return np.asarray((mapping * (mapping @ covariance)).sum(axis=1))
+
     @cached_property
     def _from_working(self) -> Any:
         if not _is_sparse(self.from_working):
@@ -124,16 +129,17 @@ class Reporting:
         return _Columns(names, constant, weights, by_level)
 
     def _contrasts(self, index: int, coding: Category, reduced: bool) -> tuple[list[str], Array]:
-        from formulaic.transforms.contrasts import ContrastsRegistry
-
         factor, levels = self.encoding.model.factors[index], list(coding.levels)
         if reduced and len(levels) == 1:
             return [], np.zeros((1, 0))
-        settings = {}
-        if factor.base in coding.index:
-            settings["base"] = factor.base
-        elif factor.contrast == "treatment":
-            settings["base"] = levels[coding.reference]
+        if reduced and factor.contrast == "treatment":
+            # The commonest coding is not worth the import.
+            base = coding.index.get(factor.base, coding.reference)  # type: ignore[arg-type]
+            names = [f"{factor.name}[T.{level}]" for level in levels]
+            return names[:base] + names[base + 1 :], np.delete(np.eye(len(levels)), base, axis=1)
+        from formulaic.transforms.contrasts import ContrastsRegistry
+
+        settings = {"base": factor.base} if factor.base in coding.index else {}
         contrasts = getattr(ContrastsRegistry, factor.contrast)(**settings)
         template = contrasts.get_factor_format(levels, reduced_rank=reduced)
         fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)

@@ -28,6 +28,7 @@ _CONTRASTS = {
 # These name their columns after a trend or a step between levels, so a declared order counts.
 _BY_ORDER = ("helmert", "diff", "poly")
 _PRODUCTS, _MOST_PRODUCTS = ("*", ":", "**", "^"), 50_000
+_PLAIN_TERM = r"\.|[A-Za-z]\w*(\.\w+)*|(np\.)?[A-Za-z]\w*\([A-Za-z]\w*\)"
 # What formulaic's parser lets through on malformed text.
 _PARSER_SLIPS = (
     SyntaxError,
@@ -149,18 +150,21 @@ def parse_terms(
 
 
 def _plain_sum(source: str, available: list[str]) -> list[tuple[Variable, ...]] | None:
-    """The terms, if columns are only added and removed. That needs no import of formulaic."""
+    """The terms, if columns and functions of one are only added and removed.
+
+    That needs no import of formulaic.
+    """
     parts = [part.strip(" ") for part in re.split(r"([+-])", f"+{source}")[1:]]
     columns: dict[str, None] = {}
     for sign, word in zip(parts[::2], parts[1::2], strict=True):
-        if not re.fullmatch(r"\.|[A-Za-z]\w*(\.\w+)*", word, re.ASCII):
+        if not re.fullmatch(_PLAIN_TERM, word, re.ASCII):
             return None
         for name in available if word == "." else [word]:
             if sign == "+":
                 columns[name] = None
             else:
                 columns.pop(name, None)
-    return [(), *(((name, True),) for name in columns)]
+    return [(), *(((name, "(" not in name),) for name in columns)]
 
 
 def _expanded(

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_mscle.interchange import to_arrow, to_numpy
+from dask_mscle.interchange import nearest_floats, to_arrow, to_numpy
 from dask_mscle.stats.arrays import Array
 
 # An Arrow array, a NumPy array in which NaN is missing, or a constant.
@@ -62,6 +62,8 @@ def numbers(value: Value) -> Any:
         return numbers(_ticks(value)) / float(per_unit)
     if pa.types.is_boolean(kind):
         value = value.cast(pa.int8())
+    elif pa.types.is_decimal(kind):
+        value = nearest_floats(value)
     elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         value = value.cast(pa.float64())
     return to_numpy(value)

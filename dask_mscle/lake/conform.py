@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from dask_mscle.errors import DataError
+from dask_mscle.interchange import nearest_floats
 from dask_mscle.lake.schema import logical, meaning
 
 TEXT = pa.dictionary(pa.int32(), pa.string())
@@ -52,6 +53,7 @@ class Conformer:
         self._is_bare = not any(f.metadata or types.is_dictionary(f.type) for f in self._schema)
         self._constants = constants
         self._repeated: dict[str, pa.Array] = {}
+        self._dictionaries: dict[str, pa.Array] = {}
         self._place = place
 
     def for_file(self, constants: Mapping[str, Any], place: str) -> Conformer:
@@ -79,9 +81,19 @@ class Conformer:
             self._repeated[name] = _repeat(self._constants[name], kind, rows)
         return self._repeated[name].slice(0, rows)
 
+    def _is_checked(self, name: str, text: pa.Array) -> bool:
+        """The batches of a row group share their dictionary, so it need be looked at only once."""
+        entries = text.dictionary
+        if (checked := self._dictionaries.get(name)) is not None and entries.equals(checked):
+            return True
+        if len(entries) > _SMALL_DICTIONARY or _encode(text) is not text:
+            return False
+        self._dictionaries[name] = entries
+        return True
+
     def _convert(self, name: str, array: pa.Array, kind: pa.DataType) -> pa.Array:
         is_text = kind is TEXT
-        if not is_text and array.type == kind:
+        if array.type == kind and (not is_text or self._is_checked(name, array)):
             return array
         if array.null_count == len(array):
             return _repeat(None, kind, len(array))
@@ -131,8 +143,7 @@ def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if types.is_integer(array.type) and types.is_floating(kind) and kind.bit_width < 64:
         array = array.cast(pa.float64())
     if types.is_decimal(array.type) and types.is_floating(kind):
-        # Arrow's direct cast can miss the nearest float, and 0.1 would then differ from 0.1.
-        array = array.cast(pa.string())
+        array = nearest_floats(array)
     return array.cast(kind)
 
 

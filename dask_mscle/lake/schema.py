@@ -119,6 +119,13 @@ def unify(column: str, sightings: Iterable[tuple[pa.DataType, str]]) -> pa.DataT
     return unified
 
 
+def dotted_names(fields: Sequence[pa.Field]) -> list[str]:
+    """The names of the columns, and then those of their struct fields."""
+    structs = (field for field in fields if types.is_struct(field.type))
+    inner = [f"{field.name}.{name}" for field in structs for name in dotted_names(list(field.type))]
+    return [*(field.name for field in fields), *inner]
+
+
 def no_such_column(column: str, location: str, available: Sequence[str]) -> DataError:
     hint = did_you_mean(column, available)
     if not hint and available:

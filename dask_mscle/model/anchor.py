@@ -14,7 +14,7 @@ import numpy as np
 
 from dask_mscle.formula.encoding import Category, Codes, Encoding
 from dask_mscle.formula.learning import check_size, refuse_identifier
-from dask_mscle.formula.model import Frame
+from dask_mscle.formula.model import Frame, Model
 from dask_mscle.formula.values import Level
 from dask_mscle.model.response import read_numbers
 from dask_mscle.model.weights import frequency_of, prior_of
@@ -68,16 +68,17 @@ class Predicted:
     def known_score(self) -> Array:
         return self.score if self.outside is None else np.where(self.outside, 0.0, self.score)
 
+    @property
+    def known_y(self) -> Array:
+        """With the baseline in place of a class that the anchor lacks."""
+        return self.y if self.new_class is None else np.where(self.new_class, 0, self.y)
+
     @cached_property
     def derivatives(self) -> Derivatives:
         """Of no meaning for rows that are `outside`."""
-        return self.at(self.eta)
-
-    def at(self, eta: Array) -> Derivatives:
-        """The same at other predictors."""
-        y = self.y if self.new_class is None else np.where(self.new_class, 0, self.y)
+        anchor = self.anchor
         with np.errstate(all="ignore"):
-            return self.anchor.family.weighted(y, eta, self.anchor.log_dispersion, self.prior)
+            return anchor.family.weighted(self.known_y, self.eta, anchor.log_dispersion, self.prior)
 
     @cached_property
     def deviation(self) -> Array:
@@ -169,6 +170,10 @@ class Anchor:
         """Whether the null model needs sums of its own. Else the classes' totals give it."""
         free = self.family.has_classes and self.encoding.model.offset is None
         return len(self.table) > 0 and not free
+
+    def of_model(self, model: Model) -> Anchor:
+        """For a run whose model has the same terms, but perhaps another filter or other roles."""
+        return replace(self, encoding=replace(self.encoding, model=model))
 
     def bounded_by(self, eta: Array) -> Anchor:
         return replace(self, bounds=self.family.predictor_bounds(eta))

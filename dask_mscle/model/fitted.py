@@ -17,6 +17,7 @@ from dask_mscle.model.anchor import Anchor
 from dask_mscle.stats.aliasing import Aliasing, dense_rows, sparse_rows
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Family, stored_family
+from dask_mscle.stats.threads import stretches
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,11 @@ class Fitted:
         return np.where(np.outer(self.estimable, self.estimable), (both + both.T) / 2, np.nan)
 
     def reported_variances(self, covariance: Array) -> Array:
-        # It is symmetric, and quicker to map when transposed.
-        variances = self.mapped(self.mapped(covariance[: self.size, : self.size].T).T).diagonal()
+        if self.aliasing is None:
+            spans = stretches(self.size, self.encoding.width)
+            variances = np.concatenate([self.reporting.variances(covariance[s, s]) for s in spans])
+        else:
+            variances = self.reported_covariance(covariance).diagonal()
         return np.where(self.estimable, np.maximum(variances, 0), np.nan)
 
     def mapped(self, rows: Array) -> Array:

@@ -1,27 +1,23 @@
-"""The fit: its object and its file."""
+"""The fit, as users see it."""
 
 from __future__ import annotations
 
-import copy
 import json
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pydantic_core
 import scipy
 
 from dask_mscle.errors import MscleWarning
-from dask_mscle.estimation.fitting import Estimated
 from dask_mscle.formula.values import Level
-from dask_mscle.lake.key_types import recorded_keys
-from dask_mscle.model.fitted import Fitted
 from dask_mscle.options import PredictOptions, validated
-from dask_mscle.results.hypotheses import Tested, quantile
+from dask_mscle.results.fit_file import FitContent, read_content
+from dask_mscle.results.hypotheses import Tested
+from dask_mscle.results.normal import positive_limits, quantile
 from dask_mscle.results.prediction import predict_frame
-from dask_mscle.results.records import Record, Recorded, check_format, opening
+from dask_mscle.results.records import Recorded, opening
 from dask_mscle.results.summary import Summary, summarise
 from dask_mscle.results.tabulated import Tabulated
 from dask_mscle.stats.arrays import Array
@@ -29,11 +25,6 @@ from dask_mscle.storage.outputs import Location, PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
-
-FORMAT_VERSION = 2
-_RESULTS = ["estimator", "converged", "iterations", "passes", "covariance", "coefficients"]
-_RESULTS += ["dispersion", "excess", "model_check", "comparison"]
-_LATER_RESULTS = ["worst_excess", "statistics", "clusters", "levels", "binned"]  # than format 1
 
 
 class Fit(Recorded, Tested, Tabulated):
@@ -84,11 +75,10 @@ class Fit(Recorded, Tested, Tabulated):
     <Fit of 'y ~ x': binomial, mscle>
     """
 
-    def __init__(
-        self, fitted: Fitted, results: dict[str, Any], record: Record, refined: Fit | None = None
-    ) -> None:
-        self._fitted, self._results, self._run = fitted, results, record
-        self.refined: Fit | None = refined
+    def __init__(self, content: FitContent) -> None:
+        fitted, results, record = content.fitted, content.results, content.record
+        self._content, self._fitted, self._results, self._run = content, fitted, results, record
+        self.refined: Fit | None = None if content.refined is None else Fit(content.refined)
         self.worst_excess: float | None = (results.get("worst_excess") or {}).get("excess")
         statistics = results.get("statistics") or {}
         self.nobs: float = statistics.get("nobs", record.rows.used)
@@ -110,19 +100,6 @@ class Fit(Recorded, Tested, Tabulated):
         self.model_check: dict[str, Any] | None = results["model_check"]
         self.dispersion: float | None = (results["dispersion"] or {}).get("estimate")
         self.dispersion_se: float | None = (results["dispersion"] or {}).get("std_error")
-
-    @classmethod
-    def _of(cls, found: Estimated, record: Record) -> Fit:
-        other = None
-        if found.refined is not None:
-            options = {**record.provenance["options"], "estimator": "refined"}
-            provenance = {**record.provenance, "options": options}
-            other = cls._of(found.refined, replace(record, provenance=provenance))
-        record = replace(record, warnings=(*record.warnings, *found.notices))
-        fitted = found.fitted
-        if keys := recorded_keys(record.provenance):
-            fitted = replace(fitted, key_types=keys)
-        return cls(fitted, found.results, record, other)
 
     def _level_counts(self) -> tuple[list[dict[str, Any]], tuple[Level, ...]]:
         return self._results.get("levels", []), self.classes
@@ -249,10 +226,7 @@ class Fit(Recorded, Tested, Tabulated):
         >>> [round(limit, 1) for limit in normal.dispersion_conf_int()]
         [1.0, 1.0]
         """
-        if not self.dispersion or self.dispersion_se is None:
-            return np.nan, np.nan
-        factor = float(np.exp(quantile(alpha) * self.dispersion_se / self.dispersion))
-        return self.dispersion / factor, self.dispersion * factor
+        return positive_limits(self.dispersion, self.dispersion_se, alpha)
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance.
@@ -380,7 +354,7 @@ class Fit(Recorded, Tested, Tabulated):
         >>> "Intercept" in fit.summary()
         True
         """
-        return summarise(self._overview(), alpha, quantile(alpha))
+        return summarise(self._content.overview(), alpha)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of the fit's file.
@@ -395,7 +369,7 @@ class Fit(Recorded, Tested, Tabulated):
         >>> [entry["term"] for entry in fit.to_dict()["coefficients"]]
         ['Intercept', 'x']
         """
-        return {**copy.deepcopy(self._overview()), **self._bulk()}
+        return self._content.to_json()
 
     def save(self, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write one JSON file, atomically.
@@ -418,34 +392,7 @@ class Fit(Recorded, Tested, Tabulated):
         >>> dm.load_fit("fit.json").params.equals(fit.params)
         True
         """
-        Location(path, storage_options).write(self._json().encode())
-
-    def _overview(self) -> dict[str, Any]:
-        model = self._fitted.encoding.model
-        return {
-            "kind": "fit",
-            "format_version": FORMAT_VERSION if "levels" in self._results else 1,
-            "formula": self.formula,
-            "response": model.response.text,
-            "offset": model.offset and model.offset.text,
-            "filter": model.filter and model.filter.text,
-            **{name: expression.text for name, expression in model.roles.items()},
-            **self._fitted.family.to_json(),
-            "classes": list(self.classes),
-            **{k: self._results[k] for k in (*_RESULTS, *_LATER_RESULTS) if k in self._results},
-            **self._record.to_json(),
-        }
-
-    def _bulk(self) -> dict[str, Any]:
-        """The part of the file that is for programs alone, and can run to millions of numbers."""
-        other = {} if self.refined is None else {"refined": self.refined.to_dict()}
-        return {"working": self._fitted.to_json(), **other}
-
-    def _json(self) -> str:
-        """One object, whose overview is indented for people."""
-        parts = [json.dumps(self._overview(), indent=1, allow_nan=False).removesuffix("\n}")]
-        parts += (f' "{key}": {_compact(value)}' for key, value in self._bulk().items())
-        return ",\n".join(parts) + "\n}\n"
+        Location(path, storage_options).write(self._content.text().encode())
 
     def _index(self) -> pd.Index:
         import pandas as pd
@@ -465,12 +412,6 @@ class Fit(Recorded, Tested, Tabulated):
             return pd.Series(values, index=terms)
         table = values.reshape(self._fitted.outputs, -1).T
         return pd.DataFrame(table, index=terms[: len(table)], columns=list(self.classes[1:]))
-
-
-def _compact(value: Any) -> str:
-    """Far quicker than `json`, with the same digits; and as there, in ASCII."""
-    text = pydantic_core.to_json(value).decode()
-    return text if text.isascii() else json.dumps(value, allow_nan=False)
 
 
 def load_fit(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> Fit:
@@ -509,12 +450,4 @@ def load_fit(path: PathLike, storage_options: Mapping[str, Any] | None = None) -
 
 def parse_fit(data: bytes, where: object) -> Fit:
     with opening("fit", where):
-        return _from_document(json.loads(data), where)
-
-
-def _from_document(document: Any, where: object) -> Fit:
-    check_format(document, "fit", FORMAT_VERSION, where)
-    keys = _RESULTS + _LATER_RESULTS * (document["format_version"] > 1)
-    other = None if document.get("refined") is None else _from_document(document["refined"], where)
-    results = {key: document[key] for key in keys}
-    return Fit(Fitted.from_json(document), results, Record.from_json(document), other)
+        return Fit(read_content(json.loads(data), where))

@@ -6,14 +6,14 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dask_mscle.errors import DataError, MscleWarning, UsageError
+from dask_mscle.errors import DataError, MscleWarning, UsageError, listing
 from dask_mscle.model.fitted import Fitted
 from dask_mscle.results.constraints import read_constraints
+from dask_mscle.results.normal import quantile, two_sided_p
 from dask_mscle.results.records import Record
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.special import chi_squared_tail
@@ -25,12 +25,6 @@ if TYPE_CHECKING:
 # A likelihood ratio is undecided if, within so many of its errors, it passes one of these levels.
 _ERRORS, _LEVELS = 2.0, (0.05, 0.01, 0.001)
 _NEGLIGIBLE_ERROR = 0.05
-
-
-def quantile(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise UsageError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
-    return -NormalDist().inv_cdf(alpha / 2)
 
 
 @dataclass(frozen=True)
@@ -143,7 +137,7 @@ class Tested:
         effect, values, covariance = self._contrasts(constraints)
         error = np.sqrt(covariance.diagonal())
         z = (effect - values) / error
-        return Contrasts(effect, error, z, np.array([math.erfc(abs(v) / math.sqrt(2)) for v in z]))
+        return Contrasts(effect, error, z, np.array([two_sided_p(value) for value in z]))
 
     def wald_test(self, constraints: str | Sequence[Any] | Array, scalar: bool = True) -> WaldTest:
         """Test linear constraints on the coefficients, all together.
@@ -171,11 +165,12 @@ class Tested:
         True
         """
         effect, values, covariance = self._contrasts(constraints)
-        if len(null_space(covariance)[0]):
+        if math.isnan(statistic := _wald_statistic(effect - values, covariance)):
+            also = " Or the clusters are too few to test so many together: test fewer."
             raise UsageError(
                 "One constraint follows from the others or contradicts them. Remove it."
+                + (also if self._results["covariance"] == "clustered" else "")
             )
-        statistic = float((effect - values) @ solver(covariance)(effect - values))
         return WaldTest(statistic, chi_squared_tail(statistic, len(effect)), len(effect))
 
     def wald_test_terms(self) -> pd.DataFrame:
@@ -185,6 +180,16 @@ class Tested:
         -------
         pandas.DataFrame
             By term: the chi-squared `statistic`, its `pvalue` and `df`.
+
+        Raises
+        ------
+        UsageError
+            If the fit is penalised.
+
+        Warns
+        -----
+        MscleWarning
+            If a term's covariance is singular, as with more levels than clusters. It gets NaN.
 
         Examples
         --------
@@ -199,11 +204,14 @@ class Tested:
         for name, span in fitted.reporting.terms.items():
             tested = positions[:, span].ravel()
             tested = tested[fitted.estimable[tested]]
-            statistic = np.nan
-            if len(tested):
-                solve = solver(covariance[np.ix_(tested, tested)])
-                statistic = float(estimates[tested] @ solve(estimates[tested]))
+            statistic = _wald_statistic(estimates[tested], covariance[np.ix_(tested, tested)])
             tests[name] = (statistic, chi_squared_tail(statistic, len(tested)), len(tested))
+        if singular := [name for name, (value, _, df) in tests.items() if df and math.isnan(value)]:
+            _warn(
+                f"wald_singular: There is no test for {listing(singular)}: the coefficients rest "
+                "on too few clusters or rows to be tested together. The other tests stand. Group "
+                "its levels, or test fewer of them with wald_test."
+            )
         return pd.DataFrame.from_dict(tests, "index", columns=["statistic", "pvalue", "df"])
 
     def compare_lr_test(self, restricted: Tested) -> LikelihoodRatio:
@@ -268,6 +276,13 @@ class Tested:
             )
         statistic = max(statistic, 0.0)
         return LikelihoodRatio(statistic, chi_squared_tail(statistic, df), df)
+
+
+def _wald_statistic(gaps: Array, covariance: Array) -> float:
+    """NaN for a singular covariance, whose rounding errors would make any gap look certain."""
+    if not len(gaps) or len(null_space(covariance)[0]):
+        return math.nan
+    return float(gaps @ solver(covariance)(gaps))
 
 
 def _warn(text: str) -> None:

@@ -17,10 +17,10 @@ from dask_mscle.execution.executors import open_executor
 from dask_mscle.execution.sizing import batch_rows, task_rows
 from dask_mscle.formula.expression import Expression
 from dask_mscle.formula.model import select_rows
-from dask_mscle.lake import Split, open_lake, plain
+from dask_mscle.lake import Lake, Split, open_lake, plain
 from dask_mscle.lake.order import orders_in
 from dask_mscle.model.fitted import Fitted
-from dask_mscle.options import AccessOptions, PredictOptions
+from dask_mscle.options import AccessOptions, PredictOptions, TableOptions
 from dask_mscle.progress import progress
 from dask_mscle.results.prediction import column_names, predict_batch
 from dask_mscle.sampling.scan.result import FILE, ROW
@@ -76,34 +76,22 @@ def predict_lake(
     out: str,
     options: PredictOptions,
     access: AccessOptions,
+    table: TableOptions,
     *,
     keep: Sequence[str],
     filter: str | None,
     overwrite: bool,
-    version: int | None = None,
-    catalog: str | None = None,
-    missing_columns: str = "error",
 ) -> int:
     """Return the number of rows written. Earlier predictions stay until all new ones are ready."""
     lake = open_lake(
         source,
         storage_options=access.storage_options,
-        version=version,
-        catalog=catalog,
+        version=table.version,
+        catalog=table.catalog,
         key_types=fitted.key_types,
     )
     folder = Location(out, access.storage_options)
-    if lake.would_read((folder / "predictions-0.parquet").url):
-        raise UsageError(f"The output {folder} would be read as input next time. Choose another.")
-    present = [name for name in folder.names() if name[0] not in "._"]
-    if others := [name for name in present if not _PART.fullmatch(name)]:
-        raise UsageError(
-            f"The output {folder} holds other files ({listing(others)}). Choose another."
-        )
-    if present and not overwrite:
-        raise UsageError(
-            f"The output {folder} holds predictions. Pass --overwrite to replace them."
-        )
+    earlier = _earlier_predictions(folder, lake, overwrite)
     if clashes := set(keep) & set(_names(fitted, options)):
         raise UsageError(f"keep names {listing(sorted(clashes))}, which the output has already.")
     (folder / _SUCCESS).check_writable()
@@ -111,7 +99,7 @@ def predict_lake(
     condition = None if filter is None else Expression.parse(filter, "filter")
     condition = condition and condition.with_orders(fitted.encoding.model.orders)
     columns = (*fitted.encoding.model.predictor_columns, *keep)
-    work = plan_work(lake, columns, condition, absent_is_null=missing_columns == "null")
+    work = plan_work(lake, columns, condition, absent_is_null=table.missing_columns == "null")
     # Where the filter rules out all rows, one piece still gives the output its columns.
     plan, pieces = work.plan, work.pieces or work.pruned[:1]
     condition = condition and condition.with_orders(orders_in(plan.schema))
@@ -123,22 +111,42 @@ def predict_lake(
             splits = plan.splits(pieces, task_rows(access, pieces, executor.threads))
             with progress("predict", len(splits), access.progress) as advance:
                 written = executor.map(writer, splits, advance)
-        if not {name for name, _ in written} <= set(drafts.names()):
-            raise RunError(
-                f"The workers' predictions are not in {folder}. Write to an object store, or to "
-                "a disk that the workers share with this machine."
-            )
-        for name in (_SUCCESS, *present):
-            (folder / name).remove()
-        for index, (name, _) in enumerate(written):
-            (drafts / name).move_to(folder / f"predictions-{index:06d}.parquet")
-        (folder / _SUCCESS).write(b"")
+        _publish(drafts, [name for name, _ in written], folder, earlier)
     finally:
         _clear(drafts)
     for name in folder.names():
         if name.startswith(_DRAFT):  # Left by a run that was killed.
             _clear(folder / name)
     return sum(rows for _, rows in written)
+
+
+def _earlier_predictions(folder: Location, lake: Lake, overwrite: bool) -> list[str]:
+    """The files to replace. A folder with any others, or within the lake, is refused."""
+    if lake.would_read((folder / "predictions-0.parquet").url):
+        raise UsageError(f"The output {folder} would be read as input next time. Choose another.")
+    present = [name for name in folder.names() if name[0] not in "._"]
+    if others := [name for name in present if not _PART.fullmatch(name)]:
+        raise UsageError(
+            f"The output {folder} holds other files ({listing(others)}). Choose another."
+        )
+    if present and not overwrite:
+        raise UsageError(
+            f"The output {folder} holds predictions. Pass --overwrite to replace them."
+        )
+    return present
+
+
+def _publish(drafts: Location, names: list[str], folder: Location, earlier: list[str]) -> None:
+    if not set(names) <= set(drafts.names()):
+        raise RunError(
+            f"The workers' predictions are not in {folder}. Write to an object store, or to "
+            "a disk that the workers share with this machine."
+        )
+    for name in (_SUCCESS, *earlier):
+        (folder / name).remove()
+    for index, name in enumerate(names):
+        (drafts / name).move_to(folder / f"predictions-{index:06d}.parquet")
+    (folder / _SUCCESS).write(b"")
 
 
 def _clear(drafts: Location) -> None:

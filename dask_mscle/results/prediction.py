@@ -30,7 +30,7 @@ _POLICIES = "Set unseen to 'missing' for no prediction there, or to 'reference'.
 def column_names(fitted: Fitted, options: PredictOptions) -> list[Any]:
     if not fitted.family.by_class:
         return ["prediction", "lower", "upper"] if options.interval else ["prediction"]
-    classes = fitted.classes[options.scale == "link" :]
+    classes = fitted.classes[1:] if options.scale == "link" else fitted.classes
     sides = ("lower", "upper") if options.interval else ()
     return [*classes, *(f"{label}_{side}" for side in sides for label in classes)]
 

@@ -77,6 +77,7 @@ class Recorded:
         -------
         RowCounts
             Rows `read`, `filtered_out`, `dropped_missing`, `zero_weight`, `used` and `sampled`.
+            The first is the sum of the next four.
 
         Examples
         --------
@@ -140,7 +141,8 @@ class Recorded:
         Returns
         -------
         dict
-            The package's `version`, the `options`, the `seed` and a `fingerprint` of the files.
+            The package's `version`, the `options`, the `seed`, a `fingerprint` of the files' names,
+            sizes and versions, any `table_version`, and the types of the `partition_keys`.
 
         Examples
         --------

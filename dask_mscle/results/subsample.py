@@ -25,6 +25,7 @@ from dask_mscle.model.sums.plan import SumPlan
 from dask_mscle.options import EstimateOptions, Estimator, validated
 from dask_mscle.progress import timed
 from dask_mscle.results.fit import Fit
+from dask_mscle.results.fit_file import FitContent
 from dask_mscle.results.records import Record, Recorded, announce, check_format, opening
 from dask_mscle.sampling.pilot.rule import Pilot
 from dask_mscle.sampling.scan import selection
@@ -231,7 +232,7 @@ class Subsample(Recorded):
         record = replace(
             self._run, seconds=seconds, provenance={**self.provenance, "options": used}
         )
-        return Fit._of(found, record)
+        return Fit(FitContent.of(found, record))
 
     def _sample(self) -> Sample:
         return Sample(self._table, self._pilot.anchor, self._tally, self._model_classes)

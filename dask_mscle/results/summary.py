@@ -9,6 +9,8 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
+from dask_mscle.errors import printable
+from dask_mscle.results.normal import positive_limits, quantile, two_sided_p
 from dask_mscle.stats.families import stored_family
 
 
@@ -45,22 +47,22 @@ class Summary(str):
         return f'<div class="tex2jax_ignore mathjax_ignore">{tables}{warnings}</div>'
 
 
-def summarise(fit: dict[str, Any], alpha: float, quantile: float) -> Summary:
+def summarise(fit: dict[str, Any], alpha: float) -> Summary:
     """`fit` is the content of a fit's file."""
-    facts, tables = describe(fit), _tables(fit, alpha, quantile)
+    facts, tables = describe(fit), _tables(fit, alpha)
     warnings = [f"({notice['code']}) {notice['message']}" for notice in fit["warnings"]]
-    every = [[_printable(cell) for cell in row] for t in tables for row in (t.heading, *t.rows)]
+    every = [[printable(cell) for cell in row] for t in tables for row in (t.heading, *t.rows)]
     widths = [max(map(len, column)) for column in zip(*every, strict=True)]
     total = max(78, sum(widths) + 2 * len(widths) - 2)
     widths[0] += total - sum(widths) - 2 * len(widths) + 2
 
     def line(cells: list[str]) -> str:
         numbers = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
-        return "  ".join([_printable(cells[0]).ljust(widths[0]), *numbers]).rstrip()
+        return "  ".join([printable(cells[0]).ljust(widths[0]), *numbers]).rstrip()
 
     def wrapped(label: str, text: str) -> list[str]:
         return textwrap.wrap(
-            _printable(text), total, initial_indent=label.ljust(13), subsequent_indent=" " * 13
+            printable(text), total, initial_indent=label.ljust(13), subsequent_indent=" " * 13
         )
 
     lines = [*(part for name, text in facts for part in wrapped(f"{name}:", text)), "=" * total]
@@ -74,23 +76,7 @@ def summarise(fit: dict[str, Any], alpha: float, quantile: float) -> Summary:
 
 def describe(fit: dict[str, Any]) -> list[tuple[str, str]]:
     """What was fitted, to what and how, as labelled sentences."""
-    rows, options, classes = fit["rows"], fit["provenance"]["options"], fit["classes"]
-    family = f"{fit['family']}, {fit['link']} link"
-    if fit.get("power"):
-        family += f", power {fit['power']:g}"
-    if stored_family(fit).is_binary and classes:
-        family += f"; the event is {classes[1]!r}, against {classes[0]!r}"
-    elif classes:
-        family += f"; the baseline class is {classes[0]!r}"
-    estimator = fit["estimator"] + (" (biased)" if fit["estimator"] == "naive" else "")
-    if fit["estimator"] == "refined" and not stored_family(fit).is_conditional_exact(
-        "weights" in fit
-    ):
-        estimator += " (this model has no MSCLE)"
-    estimator += f", {fit['passes']} passes" if fit["passes"] > 1 else ""
-    estimator += "" if fit["covariance"] == "none" else f", {fit['covariance']} covariance"
-    estimator += f"; design {options['design']}, seed {options['seed']}"
-    unweighted = f", {rows['zero_weight']:,} of zero weight" if "zero_weight" in rows else ""
+    options = fit["provenance"]["options"]
     facts = {
         "Formula": fit["formula"],
         "Offset": fit["offset"],
@@ -98,20 +84,51 @@ def describe(fit: dict[str, Any]) -> list[tuple[str, str]]:
         "Groups": fit.get("clusters")
         and f"{fit['groups'].strip('`')}, {fit['clusters']:,} clusters",
         "Filter": fit["filter"],
-        "Family": family,
-        "Estimator": estimator,
+        "Family": _family(fit),
+        "Estimator": _estimator(fit),
         "Penalty": options.get("penalty")
         and f"{options['penalty']:g} with l1_ratio {options['l1_ratio']:g}. The estimates are "
         "shrunk on purpose, so they have no standard errors",
-        "Rows": f"{rows['read']:,} read, {rows['filtered_out']:,} filtered out, "
-        f"{rows['dropped_missing']:,} missing{unweighted}, {rows['used']:,} used, "
-        f"{rows['sampled']:,} sampled",
+        "Rows": _rows(fit["rows"]),
         **_statistics(fit.get("statistics")),
         "Model check": fit["model_check"] and _check(fit["model_check"]),
         "Excess": fit["excess"] is not None and _excess(fit),
         "Seconds": ", ".join(f"{stage} {taken:.2f}" for stage, taken in fit["seconds"].items()),
     }
     return [(name, text) for name, text in facts.items() if text]
+
+
+def _family(fit: dict[str, Any]) -> str:
+    text, classes = f"{fit['family']}, {fit['link']} link", fit["classes"]
+    if fit.get("power"):
+        text += f", power {fit['power']:g}"
+    if not classes:
+        return text
+    if stored_family(fit).is_binary:
+        return f"{text}; the event is {classes[1]!r}, against {classes[0]!r}"
+    return f"{text}; the baseline class is {classes[0]!r}"
+
+
+def _estimator(fit: dict[str, Any]) -> str:
+    text, options = fit["estimator"], fit["provenance"]["options"]
+    if text == "naive":
+        text += " (biased)"
+    elif text == "refined" and not stored_family(fit).is_conditional_exact("weights" in fit):
+        text += " (this model has no MSCLE)"
+    if fit["passes"] > 1:
+        text += f", {fit['passes']} passes"
+    if fit["covariance"] != "none":
+        text += f", {fit['covariance']} covariance"
+    return f"{text}; design {options['design']}, seed {options['seed']}"
+
+
+def _rows(rows: dict[str, int]) -> str:
+    unweighted = f", {rows['zero_weight']:,} of zero weight" if "zero_weight" in rows else ""
+    return (
+        f"{rows['read']:,} read, {rows['filtered_out']:,} filtered out, "
+        f"{rows['dropped_missing']:,} missing{unweighted}, {rows['used']:,} used, "
+        f"{rows['sampled']:,} sampled"
+    )
 
 
 def _statistics(found: dict[str, Any] | None) -> dict[str, str]:
@@ -153,18 +170,16 @@ def number(value: float | None) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
 
 
-def _tables(fit: dict[str, Any], alpha: float, quantile: float) -> list[Table]:
+def _tables(fit: dict[str, Any], alpha: float) -> list[Table]:
+    multiple = quantile(alpha)
     heading = ["estimate", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     tables = []
     for label, entries in itertools.groupby(fit["coefficients"], key=lambda entry: entry["class"]):
         title = "" if label is None else f"{fit['response']} = {label}"
-        tables.append(Table([title, *heading], [_row(entry, quantile) for entry in entries]))
+        tables.append(Table([title, *heading], [_row(entry, multiple) for entry in entries]))
     if dispersion := fit["dispersion"]:
         value, error = dispersion["estimate"], dispersion["std_error"]
-        factor = (
-            math.nan if error is None or not value else math.exp(min(quantile * error / value, 700))
-        )
-        limits = (number(value / factor), number(value * factor))
+        limits = map(number, positive_limits(value, error, alpha))
         tables[-1].rows.append(
             [f"({dispersion['name']})", number(value), number(error), "", "", *limits]
         )
@@ -181,16 +196,11 @@ def _add_comparison(tables: list[Table], other: dict[str, Any]) -> None:
             row.extend([number(entry["estimate"]), number(entry["std_error"])])
 
 
-def _row(entry: dict[str, Any], quantile: float) -> list[str]:
+def _row(entry: dict[str, Any], multiple: float) -> list[str]:
     value, error = entry["estimate"], entry["std_error"]
     if value is None or not error:
         return [entry["term"], number(value), number(error), *["nan"] * 4]
     z = value / error
-    tests = (f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}")
-    limits = (number(value - quantile * error), number(value + quantile * error))
+    tests = (f"{z:.2f}", f"{two_sided_p(z):.3f}")
+    limits = (number(value - multiple * error), number(value + multiple * error))
     return [entry["term"], number(value), number(error), *tests, *limits]
-
-
-def _printable(text: str) -> str:
-    """Levels come from the data, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -14,14 +14,16 @@ from dask_mscle.progress import log
 from dask_mscle.sampling.checkpoints import SavedPilot
 from dask_mscle.sampling.gather import release_memory
 from dask_mscle.sampling.pilot.fit import fit_pilot, pool_size
-from dask_mscle.sampling.pilot.read import PilotDamage, read_pool
+from dask_mscle.sampling.pilot.pool import PilotDamage
+from dask_mscle.sampling.pilot.read import read_pool
 from dask_mscle.sampling.pilot.rule import Pilot
+from dask_mscle.sampling.pilot.thin import CLUMP
 from dask_mscle.sampling.planning import Job
 from dask_mscle.sampling.scan.further_pass import sum_up
 from dask_mscle.sampling.work import Work
 
 # A fixed number, so that the anchor does not depend on the scheduler.
-_SPARE_TASKS = 16
+_SPARE_TASKS = 8
 
 
 def make_pilot(job: Job, work: Work, executor: Executor, given: Any) -> SavedPilot:
@@ -49,5 +51,6 @@ def make_pilot(job: Job, work: Work, executor: Executor, given: Any) -> SavedPil
     ceilings = found.ceiling, found.even_ceiling
     if not rows:  # The lengths of a Dask DataFrame's partitions are not known, so neither is N.
         ceilings = pilot.fixed_scale or np.inf, np.inf
-    sums = SumPlan.of(pilot.anchor, *sizes, n, found.large_clusters)
+    worth = found.anchor_rows / (CLUMP if pool.is_clumped else 1)
+    sums = SumPlan.of(pilot.anchor, found.usable_rows, worth, n, found.large_clusters)
     return SavedPilot(pilot, sums, schema, job.files_fingerprint, *ceilings, *sizes)

@@ -14,7 +14,6 @@ import pyarrow as pa
 from dask_mscle.errors import DataError, Notice, UsageError, listing
 from dask_mscle.execution.executors import Executor
 from dask_mscle.execution.sizing import batch_rows, task_rows
-from dask_mscle.formula.model import Model
 from dask_mscle.formula.values import Level
 from dask_mscle.lake import Piece, Split
 from dask_mscle.lake.order import orders_in
@@ -27,7 +26,7 @@ from dask_mscle.sampling.checkpoints import Coverage, Part, SavedPilot, State
 from dask_mscle.sampling.gather import release_memory
 from dask_mscle.sampling.memory import check_memory
 from dask_mscle.sampling.pilot.drift import drift_notice, outgrown_notice
-from dask_mscle.sampling.pilot.read import PilotDamage
+from dask_mscle.sampling.pilot.pool import PilotDamage
 from dask_mscle.sampling.pilot.rule import Pilot
 from dask_mscle.sampling.piloting import make_pilot
 from dask_mscle.sampling.planning import Job
@@ -125,7 +124,7 @@ class Run:
         for _ in self.state.load_parts(self.job.lake.files, set(), coverage, (0.0, 0.0)):
             pass
         try:
-            return _uncovered(self._remaining(coverage, saved.schema), coverage)
+            return self._remaining(coverage, saved.schema).less(coverage.has)
         except _Retyped:
             return self._whole_work()
 
@@ -212,9 +211,9 @@ class Run:
         """Only a plan tells the declared orders. From here on the pilot's model carries them."""
         model = self.job.model.with_orders(orders_in(schema))
         if isinstance(given := self.given, Pilot):
-            self.given = replace(given, anchor=_of_model(given.anchor, model))
+            self.given = replace(given, anchor=given.anchor.of_model(model))
         elif isinstance(given, Anchor):
-            self.given = _of_model(given, model)
+            self.given = given.of_model(model)
         return replace(self.job, model=model)
 
     def _scan(self, saved: SavedPilot, least: tuple[float, float]) -> tuple[ScanResult, Tally]:
@@ -245,7 +244,7 @@ class Run:
         file_rows: Counter[str] = Counter()
         for piece in (*work.pieces, *work.pruned):
             file_rows[piece.file.name] += piece.rows or 0
-        work = _uncovered(work, coverage)
+        work = work.less(coverage.has)
         if (before := total.merged().tally).rows.read:
             log.info("state: %s rows were scanned before", f"{before.rows.read:,}")
             growth = 1 + sum(piece.rows or 0 for piece in work.pieces) / before.rows.read
@@ -342,10 +341,6 @@ class Run:
         )
 
 
-def _of_model(anchor: Anchor, model: Model) -> Anchor:
-    return replace(anchor, encoding=replace(anchor.encoding, model=model))
-
-
 def _shortage(merged: ScanResult, target: Target) -> tuple[float, float] | None:
     """The `scale` and `even` that the rows should have been held at, if they were held at less."""
     if target.fixed or merged.scale == np.inf:
@@ -355,13 +350,6 @@ def _shortage(merged: ScanResult, target: Target) -> tuple[float, float] | None:
     if size > target.n * enough and (not target.uniform_share or merged.even > even * enough):
         return None
     return merged.scale * target.n / size * 1.05, even * 1.05
-
-
-def _uncovered(work: Work, coverage: Coverage) -> Work:
-    def rest(pieces: Sequence[Piece]) -> tuple[Piece, ...]:
-        return tuple(piece for piece in pieces if not coverage.has(piece))
-
-    return Work(work.plan, rest(work.pieces), rest(work.pruned))
 
 
 class _Total:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 
 import numpy as np
 import pyarrow as pa
@@ -30,11 +31,12 @@ class Work:
     pieces: tuple[Piece, ...]
     pruned: tuple[Piece, ...]
 
-    def without(self, names: set[str]) -> Work:
-        def rest(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
-            return tuple(piece for piece in pieces if piece.file.name not in names)
+    def less(self, is_out: Callable[[Piece], bool]) -> Work:
+        pieces, pruned = (tuple(filterfalse(is_out, some)) for some in (self.pieces, self.pruned))
+        return Work(self.plan, pieces, pruned)
 
-        return Work(self.plan, rest(self.pieces), rest(self.pruned))
+    def without(self, names: set[str]) -> Work:
+        return self.less(lambda piece: piece.file.name in names)
 
 
 def plan_work(

@@ -101,6 +101,46 @@ def is_well_conditioned(matrix: Array, least: float) -> bool:
         return False
 
 
+def _diagonalised(matrix: Array, metric: Array) -> tuple[Array, Array, Array] | None:
+    """Values v, directions A and their duals B, with matrix = B diag(v) B', metric = B B', A'B = I.
+
+    None if the metric is not positive definite.
+    """
+    unit, scale = _unit_diagonal(metric)
+    try:
+        root = np.linalg.cholesky(unit)
+        whitening = np.linalg.inv(root) * scale
+        values, vectors = np.linalg.eigh(whitening @ matrix @ whitening.T)
+    except np.linalg.LinAlgError:
+        return None
+    return values, whitening.T @ vectors, root @ vectors / scale[:, None]
+
+
+def proportional_change(matrix: Array, like: Array, change: Array) -> Array:
+    """How `matrix` changes under the linear map that adds `change` to `like`.
+
+    So it stays positive. Where there is no such map, it changes by the same amounts.
+    """
+    if (found := _diagonalised(change, like)) is None or not found[0].min(initial=0) > -1:
+        return change
+    growths, directions, duals = found
+    logs = np.log1p(growths) / 2
+    return duals @ (directions.T @ matrix @ directions * np.expm1(logs[:, None] + logs)) @ duals.T
+
+
+def positive(matrix: Array, fallback: Array, metric: Array) -> Array:
+    """With the values of `fallback` in those directions alone in which `matrix` is not positive.
+
+    The directions are orthogonal under `metric`, so the others keep their values.
+    """
+    if is_well_conditioned(matrix, 0):
+        return matrix
+    if (found := _diagonalised(matrix, metric)) is None:
+        return fallback
+    values, directions, duals = (part[..., found[0] <= 0] for part in found)
+    return matrix + (duals * (quadratic_forms(directions.T, fallback) - values)) @ duals.T
+
+
 def solver(matrix: Array) -> Callable[[Array], Array]:
     """Factor a finite matrix once, damping it as little as makes it positive definite."""
     if (lone := _lone_columns(matrix)) is not None and matrix.diagonal()[lone].min() > 1e-290:
@@ -133,8 +173,10 @@ def quadratic_forms(rows: Array, matrix: Array) -> Array:
 
 def null_space(gram: Array) -> tuple[Array, Array]:
     """Columns that can go without loss, and for each a (columns,) combination that is zero."""
-    if len(gram) <= _SMALL and is_well_conditioned(gram, 100 * _RANK_TOLERANCE):
-        return np.empty(0, np.intp), np.empty((0, len(gram)))
+    if len(gram) <= _SMALL:
+        is_empty = gram.diagonal() == 0
+        if is_well_conditioned(gram + np.diag(is_empty), 100 * _RANK_TOLERANCE):
+            return np.flatnonzero(is_empty), np.eye(len(gram))[is_empty]
     unit, scale = _unit_diagonal(gram)
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=_RANK_TOLERANCE)
     kept, dependent = pivots[:rank] - 1, pivots[rank:] - 1

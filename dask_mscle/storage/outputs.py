@@ -15,7 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dask_mscle.errors import DataError, MscleError, RunError, UsageError
 from dask_mscle.storage.failures import AccessDeniedError, is_denial, unmasked
-from dask_mscle.storage.filesystems import EXTRAS, filesystem, wait_to_retry
+from dask_mscle.storage.filesystems import EXTRAS, Store, filesystem, wait_to_retry
 from dask_mscle.storage.redaction import one_line, redact
 
 PathLike = str | os.PathLike[str]
@@ -104,8 +104,7 @@ class Location:
 
     def write(self, data: bytes | pa.Buffer) -> None:
         with self._failures("write"):
-            protocols = self.fs.protocol if isinstance(self.fs.protocol, tuple) else ()
-            if _WHOLE_UPLOADS.intersection([*protocols, str(self.fs.protocol)]):
+            if _WHOLE_UPLOADS.intersection(Store(self.fs).protocols):
                 self._retried(self.fs.pipe_file, self.path, bytes(data))
                 return
             self._refuse_special()

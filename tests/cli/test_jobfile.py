@@ -32,7 +32,8 @@ def test_every_flag_is_a_key_and_every_key_a_flag(tmp_path):
     for name in flags & set(FitOptions.model_fields):
         table = FitOptions.model_fields[name].json_schema_extra["section"]
         (tmp_path / "job.toml").write_text(f"[{table}]\n{name} = 'x'")
-        assert list(load_job(tmp_path / "job.toml", {})) == [name]
+        loaded = load_job(tmp_path / "job.toml", {}, {"path": "lake", "fit": "fit.json"})
+        assert list(loaded.options) == [name]
 
 
 def test_flags_override_keys_and_their_paths_follow_the_shell(job, lake, monkeypatch):
@@ -55,7 +56,7 @@ def test_variables(job, monkeypatch):
         '[variables]\nday = 2024-01-31\nlake = "${env:ROOT}/${table}"\n'
         '[source]\npath = "${lake}/day=${day}/$${day}"'
     )
-    path = load_job(job, {"table": "${day}"})["path"]
+    path = load_job(job, {"table": "${day}"}, {"fit": "fit.json"}).source
     assert path == "s3://bucket/${day}/day=2024-01-31/${day}"
 
 
@@ -65,8 +66,9 @@ def test_variables(job, monkeypatch):
 def test_files_saved_on_windows(job, encoding):
     text = JOB.replace('"out/fit.json"', r"'out\größe.json'")
     job.write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    settings = load_job(job, {})
-    assert settings["fit"] == str(job.parent / "out/größe.json") and settings["n"] == 400
+    loaded = load_job(job, {}, {})
+    assert loaded.outputs["fit"] == str(job.parent / "out/größe.json")
+    assert loaded.options["n"] == 400
 
 
 @pytest.mark.parametrize(

@@ -87,3 +87,11 @@ def test_few_clusters_are_reported():
     assert "few_clusters" in codes(found) and "few_clusters" in codes(found.refined)
     with pytest.raises(dm.DataError, match="one value"):
         dm.fit(data(clusters=1), FORMULA, family="poisson", groups="c")
+
+
+def test_a_term_for_the_clusters_themselves_is_warned_of():
+    frame = simulate("gaussian", "identity", 4000).to_pandas().assign(user=np.arange(4000) % 50)
+    options = {"family": "gaussian", "groups": "user"}
+    with pytest.warns(dm.MscleWarning, match="50 clusters, for 51 coefficients"):
+        dm.fit(frame, "y ~ x + C(user)", **options)
+    assert not dm.fit(frame, "y ~ x", **options).warnings

@@ -51,8 +51,7 @@ def test_exact_is_statsmodels_fit(family, link):
 def test_exact_has_statsmodels_model_covariance(family, link):
     found = fit(family, link, estimator="exact", covariance="model", seed=1)
     expected = reference_fit(data(family, link), family, link)
-    # For this family alone statsmodels takes the observed information, and we the expected.
-    assert_agrees(found, expected, 0.01 if family == "negative-binomial" else 1e-5)
+    assert_agrees(found, expected)
     if (family, link) in QUASI_MODELS:
         assert found.dispersion == pytest.approx(expected.scale, rel=1e-6)
 
@@ -122,3 +121,28 @@ def test_a_large_lake_moves_the_anchor_within_a_tenth_of_its_bytes(tmp_path, cap
     assert int(rows.replace(",", "")) > 25_000 and not codes(found)
     full = dm.fit(tmp_path, f"{FORMULA} + w", **options | {"estimator": "exact"})
     assert distance(found, full) < 0.003
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_a_level_that_is_fitted_perfectly_spoils_no_other_standard_error(family):
+    frame = simulate(family, None, 30_000).to_pandas()
+    frame.loc[:9, ["g", "x", "z", "y"]] = "same", 0.5, 1.0, 2.0
+    expected = reference_fit(frame, family, None, cov_type="HC0")
+    for seed in range(4):
+        options = {"family": family, "seed": seed, **SMALL}
+        assert_agrees(dm.fit(frame, FORMULA, estimator="exact", **options), expected)
+        found = dm.fit(frame, FORMULA, estimator="refined", **options)
+        np.testing.assert_allclose(found.bse, expected.bse, rtol=0.01)
+
+
+def test_the_anchor_does_not_overshoot_a_rare_level(tmp_path):
+    """Newton's step from the others' rate would be 3, and the level's effect is 1.4."""
+    random, rows = np.random.default_rng(0), 1_000_000
+    g = np.where(random.random(rows) < 0.003, "rare", "usual")
+    y = random.poisson(np.where(g == "rare", 80, 20))
+    write_lake(tmp_path, pa.table({"y": y, "g": g}), files=10, group_rows=5000)
+    for seed in range(3):
+        options = {"n": 3000, "pilot_size": 3000, "seed": seed}
+        anchor = dm.subsample(tmp_path, "y ~ g", family="poisson", **options)._pilot.anchor
+        effect = anchor.encoding.rebased(anchor.table)[0, 1]
+        assert effect == pytest.approx(np.log(4), abs=0.1)

@@ -1,5 +1,6 @@
 """Jobs on a distributed cluster and an object store, all on loopback."""
 
+import contextlib
 import json
 import pickle
 import socket
@@ -16,7 +17,7 @@ from distributed import Client, LocalCluster
 
 import dask_mscle as dm
 from dask_mscle.execution import executors, transport
-from dask_mscle.sampling.pilot import read as pilot_rows
+from dask_mscle.sampling.pilot import pool as pilot_rows
 from dask_mscle.sampling.scan.scanner import Scanner
 from tests import faults
 from tests.daily_lake import (
@@ -77,12 +78,12 @@ class TestProcessesAndS3:
         for data in (*written, log.encode(), file.with_name("cluster.log").read_bytes()):
             assert SECRET.encode() not in data and KEY.encode() not in data
 
-    def test_predictions(self, cluster, storage, root, job):
+    def test_predictions(self, cluster, s3, root, job):
         succeed("run", job)
         out = f"{root}/scores[1]"
         arguments = [f"{root}/out/fit.json", f"{root}/lake", "--out", out, "--task-rows", 3_000]
         succeed("predict", *arguments, "--scheduler", cluster[0])
-        s3 = fsspec.filesystem("s3", **storage, skip_instance_cache=True)
+        s3.invalidate_cache()
         names = [path.rpartition("/")[2] for path in s3.find(out)]
         assert names == ["_SUCCESS", "predictions-000000.parquet", "predictions-000001.parquet"]
 
@@ -212,7 +213,7 @@ def test_a_loss_in_mid_scan(lake, cluster, monkeypatch, lost, text):
     monkeypatch.setattr(Scanner, "__call__", scan)
     try:
         with pytest.raises(dm.RunError, match=text):
-            draw(lake, scheduler=cluster, timeout=2)
+            draw(lake, scheduler=cluster, timeout=0.5 if lost == "workers" else 2)
     finally:
         release.set()
         # Closing calls the scheduler, which may be gone.
@@ -252,6 +253,8 @@ def test_the_graph_and_the_result_do_not_grow_with_the_model_or_the_tasks(tmp_pa
         return result
 
     monkeypatch.setattr(executors.Executor, "_compute", measured)
+    # The graph is the one for a pool of processes, and is pickled above; none need start.
+    monkeypatch.setattr(executors, "process_pool", lambda count: contextlib.nullcontext(dask.get))
     draw(tmp_path, task_rows=100, scheduler="processes", threads=1)
     splits, tasks, graph_bytes, result_bytes = sizes[-1]
     assert splits == 200 and tasks < 1.4 * splits

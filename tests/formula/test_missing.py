@@ -25,6 +25,7 @@ x, z, g = DATA.x, DATA.z, DATA.g
     [
         ("fillna(x, 0) + isnull(x)", [x.fillna(0), x.isna()]),
         ("notnull(x)", [x.notna()]),
+        ("I(x is null) + I(z is not null)", [x.isna(), z.notna()]),
         ("fillna(x, -1.5) + z", [x.fillna(-1.5), z]),
         ("fillna(x, 0) + log(z) + I(x * w)", [x.fillna(0), np.log(z), x * DATA.w]),
         ("log(fillna(z, 1))", [np.log(z.fillna(1))]),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 from formulaic import Formula
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import dask_mscle as dm
 from dask_mscle.errors import DataError, FitError, UsageError
+from dask_mscle.formula.expression import Expression
 from dask_mscle.formula.terms import parse_terms, removed_columns
 from tests.formula.support import assert_same, frame, full_fit, least_squares
 
@@ -137,6 +139,24 @@ def test_a_saved_fit_replays_its_state_beyond_the_range(terms, reference, tmp_pa
     np.testing.assert_allclose(fit.predict(far), expected, rtol=1e-6)
     np.testing.assert_allclose(fit.predict({"x": 55.0}), expected[2:], rtol=1e-6)
     assert np.isnan(fit.predict(pd.DataFrame({"x": [np.nan, 1.0]}))).tolist() == [True, False]
+
+
+def test_calls_with_the_same_words_in_another_order_learn_apart(tmp_path):
+    formula = "y ~ scale(np.where(x > 3, np.log(z), 0)) + scale(np.where(x > 3, 0, np.log(z)))"
+    expected, spec = least_squares(DATA, formula)
+    full_fit(DATA, formula).save(tmp_path / "fit.json")
+    fit = dm.load_fit(tmp_path / "fit.json")
+    assert_same(fit.params, expected)
+    few = DATA.head(5)
+    np.testing.assert_allclose(fit.predict(few), spec.get_model_matrix(few) @ expected)
+
+
+def test_a_set_of_texts_has_one_state_in_every_process():
+    """Any order but a fixed one would make another process learn it again, from its own rows."""
+    states = {}
+    expression = Expression.parse("center(g in {'f', 'b', 'e', 'a', 'd', 'x', 'y'})", "term")
+    expression.evaluate(pa.record_batch({"g": ["a", "c"]}), states)
+    assert list(states) == ["center g In a b d e f x y"]
 
 
 @pytest.mark.parametrize("terms", ["scale(x)", "poly(x, 3)", "bs(x, df=3)"])

@@ -1,5 +1,7 @@
 """Fits of, and predictions for, the frames, queries and streams of other libraries."""
 
+import contextlib
+
 import distributed
 import duckdb
 import numpy as np
@@ -10,6 +12,7 @@ import pyarrow.dataset as ds
 import pytest
 
 import dask_mscle as dm
+from dask_mscle.execution import executors
 from dask_mscle.lake.objects import datasets
 from tests.lake.test_objects import every_form, on_disk, reader, temporary  # noqa: F401
 from tests.support import selected, simulate, write_lake
@@ -23,25 +26,33 @@ def whole():
     return dm.fit(TABLE, **MODEL | {"n": len(TABLE)})
 
 
+@pytest.fixture(scope="module")
+def predictions(whole):
+    return whole.predict(TABLE)
+
+
 @every_form
 @pytest.mark.usefixtures("temporary")
-def test_fit_and_predict(form, whole, tmp_path):
+def test_fit_and_predict(form, whole, predictions, tmp_path):
     fit = dm.fit(form(TABLE, tmp_path / "a"), **MODEL | {"n": len(TABLE), "formula": "y ~ ."})
     assert fit.rows.used == len(TABLE)
     pd.testing.assert_series_equal(fit.params, whole.params, atol=1e-6)
     predicted = whole.predict(form(TABLE.drop_columns("y"), tmp_path / "b"))
-    pd.testing.assert_series_equal(predicted, whole.predict(TABLE))
+    pd.testing.assert_series_equal(predicted, predictions)
     assert not list((tmp_path / "temporary").iterdir())
 
 
-def test_the_sample_does_not_depend_on_the_form_or_the_scheduler(tmp_path):
+def test_the_sample_does_not_depend_on_the_form_or_the_scheduler(tmp_path, monkeypatch):
     wanted = selected(dm.subsample(TABLE, **MODEL))
     for source in (pl.from_arrow(TABLE), pl.from_arrow(TABLE).lazy(), duckdb.from_arrow(TABLE)):
         assert selected(dm.subsample(source, **MODEL)).equals(wanted)
     elsewhere = {"scheduler": "processes", "threads": 1}
-    assert selected(dm.subsample(reader(TABLE, 777), **MODEL, **elsewhere)).equals(wanted)
     dataset = on_disk(TABLE, tmp_path)
-    here, there = (selected(dm.subsample(dataset, **MODEL, **more)) for more in ({}, elsewhere))
+    with executors.process_pool(1) as pool:
+        # One process for both runs, since starting it takes longer than they do.
+        monkeypatch.setattr(executors, "process_pool", lambda count: contextlib.nullcontext(pool))
+        assert selected(dm.subsample(reader(TABLE, 777), **MODEL, **elsewhere)).equals(wanted)
+        here, there = (selected(dm.subsample(dataset, **MODEL, **more)) for more in ({}, elsewhere))
     assert here.equals(there)
 
 

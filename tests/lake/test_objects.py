@@ -2,6 +2,9 @@
 
 import datetime as dt
 import json
+import os
+import subprocess
+import sys
 import tempfile
 
 import dask.dataframe as dd
@@ -17,7 +20,7 @@ import pytest
 from dask_mscle.errors import DataError, RunError
 from dask_mscle.lake import plain
 from dask_mscle.lake.memory import open_in_memory
-from dask_mscle.lake.objects import datasets
+from dask_mscle.lake.objects import datasets, scratch
 from tests.lake.support import scan, write
 
 
@@ -228,6 +231,34 @@ def test_a_stream_that_fails_leaves_no_file_and_is_not_resumed(temporary):
     assert not list(temporary.iterdir())
     with pytest.raises(DataError, match="only once"):
         values(stream, "x")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_the_file_of_a_killed_process_goes_with_the_next_copy(temporary):
+    def copied():
+        return open_in_memory(reader(pa.table({"x": [1]}))).plan(["x"])
+
+    # By its path, since importing the package would take longer than all the rest.
+    program = "import runpy, sys; held = runpy.run_path(sys.argv[1])['ScratchFile']('.arrows'); "
+    command = [sys.executable, "-c", program + "print(held.path); input()", scratch.__file__]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"TMPDIR": str(temporary), "PYTHONUNBUFFERED": "1"}
+    with subprocess.Popen(command, env=environment, **pipes) as other:
+        path = other.stdout.readline().strip()
+        first = copied()
+        other.kill()
+    assert os.path.exists(path)
+    second = copied()
+    assert not os.path.exists(path)
+    assert len(scan(first)) == len(scan(second)) == 1
+
+
+def test_a_disk_without_locks_loses_no_file(temporary, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(scratch, "_lock", lambda descriptor: os.fstat(-1))
+        unlocked = scratch.ScratchFile(".arrows")
+    scratch.ScratchFile(".arrows").remove()
+    assert [str(path) for path in temporary.iterdir()] == [unlocked.path]
 
 
 def test_a_temporary_folder_that_cannot_be_used(temporary):

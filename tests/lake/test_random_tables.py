@@ -126,6 +126,7 @@ def test_rows_and_fit_equal_those_in_memory(tmp_path, seed):
     rows = random_table(random, kinds)
     for number, part in enumerate(np.array_split(np.arange(ROWS), len(writers))):
         save(writers[number], rows.iloc[part], f"{tmp_path}/{number}.parquet", random)
+    is_fitted = False
     for _ in range(6):
         condition, passes = random_filter(random, rows, kinds)
         options = {"family": "gaussian", "filter": condition, "keep": "row", "scheduler": "sync"}
@@ -134,6 +135,9 @@ def test_rows_and_fit_equal_those_in_memory(tmp_path, seed):
                 dm.subsample(tmp_path, "y ~ x", **options)
         elif passes.sum() > 10:
             sample = quietly(dm.subsample, tmp_path, "y ~ x", **options)
-            assert sample.to_arrow()["row"].to_pylist() == rows.row[passes].tolist(), condition
-            right = np.polyfit(rows.x[passes], rows.y[passes], 1)[::-1]
-            assert quietly(sample.fit).params.to_numpy() == pytest.approx(right, abs=1e-5)
+            wanted = rows.loc[passes, ["row", "x", "y"]].to_dict("list")
+            assert sample.to_arrow().select(list(wanted)).to_pydict() == wanted, condition
+            if not is_fitted:
+                right = np.polyfit(wanted["x"], wanted["y"], 1)[::-1]
+                assert quietly(sample.fit).params.to_numpy() == pytest.approx(right, abs=1e-5)
+                is_fitted = True

@@ -2,6 +2,7 @@ import importlib
 
 import pandas as pd
 import pytest
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from threadpoolctl import threadpool_limits
 
 
@@ -13,8 +14,10 @@ def one_thread():
 
 
 @pytest.fixture
-def experiment(tmp_path):
+def experiment(tmp_path, monkeypatch):
     """Run an experiment's command, check that it drew its figure, and return its table."""
+    # Spacing the panels takes longer than drawing them, and no test looks at it.
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda engine, figure: None)
 
     def run(name, flags, *paths):
         out = tmp_path / "out"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import dask_mscle as dm
 from pipelines.paper import covertype
@@ -30,12 +31,13 @@ def test_the_naive_fit_is_biased_and_mscle_estimates_its_variance(experiment, na
         assert 0.5 < mscle["estimated_variance"] / mscle["mse"] < 2
 
 
-def test_a_seed_fixes_a_setting_whatever_else_is_run(experiment):
+def test_a_seed_fixes_a_setting_whatever_else_is_run(experiment, monkeypatch):
     def mse(flags):
         table = experiment("poisson", f"--repetitions 2 --rows 3000 {flags}")
         return table.query("law == 'beta' and n == 300")["mse"].tolist()
 
     alone = mse("--seed 1 --laws beta --sizes 300")
+    monkeypatch.setattr(Figure, "savefig", lambda *arguments, **options: None)  # Once is enough.
     assert mse("--seed 1 --laws uniform beta --sizes 200 300") == alone
     assert mse("--seed 2 --laws beta --sizes 300") != alone
 

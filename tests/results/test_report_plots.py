@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -18,9 +19,11 @@ from tests.support import quietly
 MARKUP = "</text></svg></td><script>document.title='x'</script><b>&amp;"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = [
-    *("--headless", "--no-sandbox", "--disable-gpu", "--no-first-run", "--disable-sync"),
+    *("--headless", "--disable-quic", "--disable-gpu", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update"),
     "--host-resolver-rules=MAP * ~NOTFOUND",
+    # Chromium does not start as root with its sandbox.
+    *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
 ]
 # The report allows no script, so another page measures it in frames of each width.
 MEASURE = """<script>onload = () => {
@@ -107,6 +110,8 @@ def test_the_models_options_are_shown(frame):
         "no account of the groups",
     ):
         assert part in text
+    unweighted = quietly(dm.fit, frame, "y ~ x", family="poisson", weights="t - 1")
+    assert f"{(frame.t == 1).sum():,} of zero weight" in words(render_report(unweighted.to_dict()))
     options = {"family": "binomial", "trials": "y + t", "penalty": 0.1}
     page = render_report(quietly(dm.fit, frame, "y ~ x", **options).to_dict())
     assert "Trials y + t" in words(page) and "Penalty 0.1" in words(page)
@@ -129,7 +134,9 @@ def test_fits_without_totals_say_so(fit):
         assert "no totals to plot" in page and page.count('scope="row"') >= old.params.size
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium, as from `apt install chromium`")
+@pytest.mark.skipif(
+    not (CHROMIUM or os.environ.get("CI")), reason="needs Chromium, as from `apt install chromium`"
+)
 def test_a_browser_shows_2000_coefficients_and_markup_on_any_screen(fit, tmp_path):
     stored = fit.to_dict()
     for level in range(2_000):

@@ -53,3 +53,22 @@ def test_one_large_category_is_solved_by_its_border():
     assert not linalg.is_well_conditioned(gram, 0)
     gram[20, 21] = gram[21, 20] = 1
     assert linalg._lone_columns(gram) is None
+
+
+def test_only_the_directions_that_are_not_positive_take_the_fallback():
+    basis = np.random.default_rng(0).normal(size=(4, 4)) * [[1e-3], [1], [1e4], [1]]
+
+    def of(*values):
+        return basis @ np.diag(values) @ basis.T
+
+    found = linalg.positive(of(2, -1, 3, 4), of(7, 8, 9, 6), of(1, 1, 1, 1))
+    np.testing.assert_allclose(found, of(2, 8, 3, 4), rtol=1e-8)
+
+
+def test_a_proportional_change_keeps_a_matrix_positive():
+    random = np.random.default_rng(0)
+    matrix, like = (x @ x.T for x in random.normal(size=(2, 5, 7)))
+    change = np.diag([1e4, 0, 0, 0, 0]) - 0.9 * like
+    np.testing.assert_allclose(linalg.proportional_change(like, like, change), change, atol=1e-9)
+    np.testing.assert_allclose(linalg.proportional_change(matrix, like, like), matrix, atol=1e-9)
+    assert np.linalg.eigvalsh(matrix + linalg.proportional_change(matrix, like, change)).min() > 0

@@ -12,7 +12,7 @@ import pytest
 
 import dask_mscle as dm
 from dask_mscle.lake import open_lake
-from dask_mscle.options import AccessOptions, PredictOptions
+from dask_mscle.options import AccessOptions, PredictOptions, TableOptions
 from dask_mscle.results.lake_prediction import predict_lake
 from dask_mscle.storage.failures import AccessDeniedError
 from dask_mscle.storage.outputs import Location
@@ -46,7 +46,8 @@ def local(tmp_path_factory):
 def predict(fit, url, out, cloud, overwrite=False):
     access = AccessOptions(storage_options=cloud.options)
     options = {"keep": (), "filter": None, "overwrite": overwrite}
-    return predict_lake(fit._fitted, url, cloud.url(out), PredictOptions(), access, **options)
+    groups = PredictOptions(), access, TableOptions()
+    return predict_lake(fit._fitted, url, cloud.url(out), *groups, **options)
 
 
 def predictions(cloud, out):

@@ -23,19 +23,23 @@ def options():
         yield options
 
 
-def upload(folder, prefix, options):
-    """Write through a client of its own, as another process would."""
-    fs = fsspec.filesystem("s3", skip_instance_cache=True, **options)
+@pytest.fixture(scope="module")
+def fs(options):
+    """A client of its own, as another process would have."""
+    return fsspec.filesystem("s3", skip_instance_cache=True, **options)
+
+
+def upload(folder, prefix, fs):
     for path in folder.rglob("*"):
         if path.is_file():
             fs.pipe_file(f"{BUCKET}/{prefix}/{path.relative_to(folder)}", path.read_bytes())
-    return fs, f"s3://{BUCKET}/{prefix}"
+    return f"s3://{BUCKET}/{prefix}"
 
 
-def test_s3_matches_local(tmp_path, options):
+def test_s3_matches_local(tmp_path, options, fs):
     for key in ("a b", "c%2Fd"):
         write(tmp_path / f"k={key}" / "é.parquet", {"x": [1, 2], "s": ["u", key]})
-    fs, url = upload(tmp_path, "same", options)
+    url = upload(tmp_path, "same", fs)
     for marker in ("_SUCCESS", "k=a b/", "k=a b_$folder$", "k=c%2Fd"):
         fs.call_s3("put_object", Bucket=BUCKET, Key=f"same/{marker}", Body=b"")
     for source in (url, f"{url}/*/*.parquet", f"{url}/*", [f"{url}/k=a b", f"{url}/k=c%2Fd"]):
@@ -51,14 +55,14 @@ def test_s3_matches_local(tmp_path, options):
         open_lake(f"{url}e", storage_options=options)
 
 
-def test_s3_changes_are_seen_despite_caches(tmp_path, options):
+def test_s3_changes_are_seen_despite_caches(tmp_path, options, fs):
     write(tmp_path / "a", {"x": [1, 2, 3, 4]})
-    _, url = upload(tmp_path, "growing", options)
+    url = upload(tmp_path, "growing", fs)
     before = open_lake(url, storage_options=options)
     plan = before.plan(["x"])
     write(tmp_path / "a", {"x": [1, 3, 2, 4]})
     write(tmp_path / "b")
-    upload(tmp_path, "growing", options)
+    upload(tmp_path, "growing", fs)
     with pytest.raises(DataError, match="changed"):
         scan(plan)
     after = open_lake(url, storage_options=options).files
@@ -66,9 +70,9 @@ def test_s3_changes_are_seen_despite_caches(tmp_path, options):
     assert after[0].stamp != before.files[0].stamp
 
 
-def test_signed_url(tmp_path, options):
+def test_signed_url(tmp_path, fs):
     write(tmp_path / "a.parquet")
-    fs, url = upload(tmp_path, "signed", options)
+    url = upload(tmp_path, "signed", fs)
     signed = fs.url(f"{url}/a.parquet")
     lake = open_lake(signed)
     assert [file.name for file in lake.files] == ["a.parquet"]
@@ -77,12 +81,12 @@ def test_signed_url(tmp_path, options):
     assert read(signed).to_pydict() == {"x": [1]}
 
 
-def test_delta_on_s3(tmp_path, options):
+def test_delta_on_s3(tmp_path, options, fs):
     deltalake = pytest.importorskip("deltalake")
     for value in (1, 2):
         data = pa.table({"x": [value], "k": ["a/b"]})
         deltalake.write_deltalake(tmp_path, data, partition_by=["k"], mode="overwrite")
-    _, url = upload(tmp_path, "delta", options)
+    url = upload(tmp_path, "delta", fs)
     assert read(url, storage_options=options).to_pylist() == [{"x": 2, "k": "a/b"}]
     with pytest.raises(DataError, match="Delta table"):
         open_lake(f"{url}/k=a%2Fb", storage_options=options)

@@ -42,7 +42,8 @@ def _current_batches(names: Sequence[str]) -> list[str]:
     for number in range(start + 1, start + 1 + len(later)):
         if number not in later:
             raise ValueError(f"it lacks batch {number}")
-    return [f"{start}.compact"] * (start >= 0) + [later[number] for number in sorted(later)]
+    compacted = [f"{start}.compact"] if start >= 0 else []
+    return compacted + [later[number] for number in sorted(later)]
 
 
 def _actions(name: str, text: bytes) -> Iterator[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from dask_mscle.errors import DataError
 from dask_mscle.lake.conform import blank_batch
 from dask_mscle.lake.order import Order, merge_orders, order_of, ordered_field
 from dask_mscle.lake.parquet.labels import Labels
-from dask_mscle.lake.schema import logical, no_such_column, repeated_column
+from dask_mscle.lake.schema import dotted_names, logical, no_such_column, repeated_column
 
 _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 _MICROSECONDS_PER_DAY = 86_400 * 10**6
@@ -56,18 +56,10 @@ def locate(fields: Sequence[pa.Field], name: str, place: str) -> Leaf:
     """Find `name`, which must occur exactly once."""
     found = find_leaves(fields, name)
     if not found:
-        raise no_such_column(name, place, _dotted_names(fields))
+        raise no_such_column(name, place, dotted_names(fields))
     if len(found) > 1:
         raise repeated_column(name, place[0].upper() + place[1:])
     return found[0]
-
-
-def _dotted_names(fields: Iterable[pa.Field]) -> list[str]:
-    names = []
-    for field in fields:
-        inner = _dotted_names(field.type) if pa.types.is_struct(field.type) else ()
-        names += [field.name, *(f"{field.name}.{name}" for name in inner)]
-    return names
 
 
 def descend(column: Any, leaf: Leaf) -> Any:

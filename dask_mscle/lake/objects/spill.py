@@ -7,8 +7,6 @@ and its engine cannot be sent to a worker.
 from __future__ import annotations
 
 import contextlib
-import os
-import tempfile
 import weakref
 from abc import abstractmethod
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -28,6 +26,7 @@ from dask_mscle.lake.objects.base import (
     whole_file,
 )
 from dask_mscle.lake.objects.columns import Leaf, Orders, usable_type
+from dask_mscle.lake.objects.scratch import ScratchFile
 from dask_mscle.lake.objects.tables import select
 from dask_mscle.lake.values import Batch, Piece
 from dask_mscle.storage.redaction import redact
@@ -50,7 +49,7 @@ class SpilledLake(ObjectLake):
 
     def close(self) -> None:
         if self._spill is not None:
-            self._spill.remove()
+            self._spill.file.remove()
             self._spill = None
 
     def _lay_out(self, leaves: Sequence[Leaf]) -> Layout:
@@ -135,26 +134,18 @@ class _Spill:
         }
 
     def _write(self, groups: Iterable[pa.RecordBatch]) -> None:
-        descriptor, self.path = tempfile.mkstemp(prefix="dask-mscle-", suffix=".arrows")
-        self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
+        self.file = ScratchFile(".arrows")
         options = pa.ipc.IpcWriteOptions(compression="lz4")
         try:
-            with open(descriptor, "wb") as file:
+            with open(self.file.path, "r+b") as file:
                 for group in groups:
                     self.offsets.append(file.tell())
                     self.rows += group.num_rows
                     with pa.ipc.new_stream(file, group.schema, options=options) as writer:
                         writer.write_batch(group)
         except BaseException:
-            self.remove()
+            self.file.remove()
             raise
-
-
-def _remove(path: str, owner: int) -> None:
-    # A forked worker inherits the object, but the file is still its parent's.
-    if os.getpid() == owner:
-        with contextlib.suppress(OSError):
-            os.remove(path)
 
 
 def _regrouped(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -180,7 +171,7 @@ class SpillSplit(Split):
     def __init__(self, pieces: tuple[Piece, ...], schema: pa.Schema, spill: _Spill) -> None:
         super().__init__(pieces, schema)
         self._spill = spill  # keeps the file
-        self._path = spill.path
+        self._path = spill.file.path
         self._offsets = [spill.offsets[piece.group] for piece in pieces]
 
     def __getstate__(self) -> dict[str, Any]:

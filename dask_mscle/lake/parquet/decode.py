@@ -12,7 +12,7 @@ import pyarrow as pa
 from dask_mscle.interchange import raw
 from dask_mscle.lake.conform import blank_batch
 from dask_mscle.lake.parquet.arrow_reader import open_reader
-from dask_mscle.lake.parquet.footers import HEAD_BUFFER_BYTES
+from dask_mscle.lake.parquet.openings import HEAD_BUFFER_BYTES
 from dask_mscle.lake.parquet.pages import Pages, has_small_dictionary
 from dask_mscle.lake.parquet.planned_file import Contents
 from dask_mscle.lake.values import Piece, damaged

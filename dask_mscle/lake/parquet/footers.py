@@ -17,15 +17,13 @@ from dask_mscle.lake.discovery.names import other_format
 from dask_mscle.lake.parquet.arrow_reader import DECODE_ERRORS, chunk_getter, chunk_span
 from dask_mscle.lake.parquet.levels import bins_of, dictionary_levels
 from dask_mscle.lake.parquet.mending import open_footer
+from dask_mscle.lake.parquet.openings import Openings
 from dask_mscle.lake.parquet.ranges import stored_range
 from dask_mscle.lake.parquet.stored import Layout, Layouts, Stored
 from dask_mscle.lake.values import UNKNOWN_RANGE, Range, damaged, unreadable
 from dask_mscle.storage.files import DataFile
 from dask_mscle.storage.filesystems import Store
 
-HEAD_BUFFER_BYTES = 16 << 10
-# Footers do not give page sizes. This is the usual limit, which a writer overshoots a little.
-_PAGE_BYTES = (1 << 20) + (64 << 10)
 _TRAILER_BYTES = 8
 Chunks = Mapping[int, Any]
 
@@ -135,8 +133,7 @@ class FooterReader:
             name: {} for name, stored in columns.items() if stored.has_order_in_pages
         }
         fetch = partial(self._store.read, file, path)
-        # DuckDB puts up to 100 MB in a page.
-        page = file.size if layout.writer.created_by.startswith("DuckDB") else _PAGE_BYTES
+        openings = Openings(fetch, layout.writer.created_by)
         all_null = [n for n, one in columns.items() if one.is_flat and one.has_sound_statistics]
         groups = []
         first_row = 0
@@ -149,10 +146,7 @@ class FooterReader:
                 continue
             chunks, spans = chunks_of(number, rows)
             size = sum(end - start for start, _, end in spans.values())
-            opening = sum(
-                min(end, data + page + HEAD_BUFFER_BYTES) - start
-                for start, data, end in spans.values()
-            )
+            opening = openings.bytes_of(spans.values(), rows)
             all_null = [n for n in all_null if _is_all_null(chunks[columns[n].leaves[0]], rows)]
             ranges = {name: _range(columns[name], chunks, rows) for name in ranged}
             for name, found in paged.items():

@@ -12,8 +12,8 @@ from dask_mscle.lake.declared import Unmatchable
 from dask_mscle.lake.discovery.hive import Keys
 from dask_mscle.lake.parquet.footers import Footer, Footers
 from dask_mscle.lake.parquet.ranges import as_type
-from dask_mscle.lake.parquet.stored import Layout, Stored, dotted_names
-from dask_mscle.lake.schema import EARLIER_RUN, is_nested, no_such_column, unify
+from dask_mscle.lake.parquet.stored import Layout, Stored
+from dask_mscle.lake.schema import EARLIER_RUN, dotted_names, is_nested, no_such_column, unify
 from dask_mscle.storage.files import DataFile
 
 _EXACT = "exact"

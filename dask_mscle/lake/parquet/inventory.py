@@ -69,13 +69,13 @@ class Inventory:
 
 def take_inventory(lake: Lake) -> Inventory:
     assert isinstance(lake, ParquetLake)
-    listing = lake._listing
+    listing = lake.listing
     footers, unreadable = _read_footers(lake)
     filled = [(file, footer) for file, footer in footers if footer.groups]
-    deleted = sum(map(sum, lake._count_dead(filled)))
+    deleted = sum(map(sum, lake.count_dead(filled)))
     if listing.declared is None:
-        columns = list(_inferred_columns(filled or footers, lake._keys, lake.location))
-        partitions = [_folder_values(lake._keys, file) for file in lake.files]
+        columns = list(_inferred_columns(filled or footers, lake.keys, lake.location))
+        partitions = [_folder_values(lake.keys, file) for file in lake.files]
     else:
         columns = [Column(column.name, str(column.type)) for column in lake.preview()]
         partitions = [dict(listing.partitions[file.name]) for file in lake.files]
@@ -97,15 +97,15 @@ def take_inventory(lake: Lake) -> Inventory:
 
 
 def _read_footers(lake: ParquetLake) -> tuple[Footers, list[Unreadable]]:
-    reader = FooterReader(lake._listing.store, _own_columns, ())
+    reader = FooterReader(lake.listing.store, _own_columns, ())
 
     def read(file: DataFile) -> Footer | Unreadable:
         try:
-            return reader.read(*lake._listing.stored(file))
+            return reader.read(*lake.listing.stored(file))
         except DataError as error:
             return Unreadable(file.name, isinstance(error, DamagedFileError), str(error))
 
-    results = lake._listing.store.map(read, lake.files)
+    results = lake.listing.store.map(read, lake.files)
     return (
         [(file, r) for file, r in zip(lake.files, results, strict=True) if isinstance(r, Footer)],
         [result for result in results if isinstance(result, Unreadable)],
@@ -162,7 +162,8 @@ def _column(
             problem = f"Column {name!r} of {file.path} cannot be read ({columns[name].problem})."
             return Column(name, None, problems=[problem])
         is_null = name in columns and columns[name].path[0] in footer.all_null
-        located.append((file, replace(footer, columns=columns, all_null=(name,) * is_null)))
+        all_null = (name,) if is_null else ()
+        located.append((file, replace(footer, columns=columns, all_null=all_null)))
     lacking = [file for file, footer in located if source.absent(file, footer)]
     if lacking:
         problems.append(str(absent_column(name, lacking[0].path, "")))

@@ -58,28 +58,28 @@ class ParquetLake(Lake):
         self.location = location
         self.is_local = listing.store.is_local
         self.version = listing.version
-        self._listing = listing
+        self.listing = listing
         self._skip_damaged = skip_damaged
         self._key_types = key_types
 
     @cached_property
-    def _keys(self) -> Keys:
-        return hive_keys(self.files if self._listing.declared is None else (), self._key_types)
+    def keys(self) -> Keys:
+        return hive_keys(self.files if self.listing.declared is None else (), self._key_types)
 
     def key_types(self) -> Mapping[str, KeyType]:
-        return self._keys.described
+        return self.keys.described
 
     def would_read(self, url: str | os.PathLike[str]) -> bool:
-        return self._listing.would_read(os.fspath(url))
+        return self.listing.would_read(os.fspath(url))
 
     def preview(self) -> pa.Schema:
-        if (declared := self._listing.declared) is not None:
+        if (declared := self.listing.declared) is not None:
             return pa.schema([(field.name, logical(field.type)) for field in declared])
         file, layout = self._first_layout()
         stored = {name: kind for name, kind in layout.types.items() if name not in layout.index}
-        own = self._keys.written[file.name]
+        own = self.keys.written[file.name]
         seen = {name.casefold() for name in (*stored, *own)}
-        for name, kind in self._keys.types.items():
+        for name, kind in self.keys.types.items():
             # Other files may spell a column of this one in another case.
             if name in own or name.casefold() not in seen:
                 stored.setdefault(name, kind)
@@ -88,11 +88,11 @@ class ParquetLake(Lake):
 
     def _first_layout(self) -> tuple[DataFile, Layout]:
         """Prefer a file with rows: an empty one may have been written without columns."""
-        reader = FooterReader(self._listing.store, lambda layout, context: {}, ())
+        reader = FooterReader(self.listing.store, lambda layout, context: {}, ())
         fallback: tuple[DataFile, Layout] | DamagedFileError | None = None
         for file in self.files:
             try:
-                footer = reader.read(*self._listing.stored(file))
+                footer = reader.read(*self.listing.stored(file))
             except DamagedFileError as error:
                 fallback = fallback or error
                 continue
@@ -139,10 +139,10 @@ class ParquetLake(Lake):
         }
         pieces = tuple(
             _piece(file, footer, group, planned_files[file.name], statistics, kinds, dead)
-            for (file, footer), counts in zip(filled, self._count_dead(filled), strict=True)
+            for (file, footer), counts in zip(filled, self.count_dead(filled), strict=True)
             for group, dead in zip(footer.groups, counts, strict=True)
         )
-        store = self._listing.store
+        store = self.listing.store
 
         def make_split(pack: tuple[Piece, ...]) -> Split:
             own = {piece.file.name: planned_files[piece.file.name] for piece in pack}
@@ -151,10 +151,10 @@ class ParquetLake(Lake):
         return Plan(schema, pieces, skipped, source.all_columns(samples), make_split, absent)
 
     def _columns(self, wanted: Sequence[str], known: pa.Schema | None) -> Columns:
-        listing = self._listing
+        listing = self.listing
         if listing.declared is not None:
             return DeclaredColumns(listing.declared, listing.partitions, wanted, self.location)
-        return InferredColumns(self._keys, wanted, self.location, _noted_identities(known))
+        return InferredColumns(self.keys, wanted, self.location, _noted_identities(known))
 
     def _read_footers(
         self, files: Sequence[DataFile], source: Columns, statistics: Sequence[str]
@@ -165,46 +165,46 @@ class ParquetLake(Lake):
             given, equalities = context
             return source.locate(layout, given) | locate(layout, key_columns(equalities))
 
-        reader = FooterReader(self._listing.store, locate_all, [*statistics, *source.ranged])
+        reader = FooterReader(self.listing.store, locate_all, [*statistics, *source.ranged])
 
         def read(file: DataFile) -> Footer | None:
             context = source.given(file), self._deletes(file).equalities
             try:
-                return reader.read(*self._listing.stored(file), context)
+                return reader.read(*self.listing.stored(file), context)
             except DamagedFileError:
                 if self._skip_damaged:
                     return None
                 raise
 
-        results = list(zip(files, self._listing.store.map(read, files), strict=True))
+        results = list(zip(files, self.listing.store.map(read, files), strict=True))
         footers = [(file, footer) for file, footer in results if footer is not None]
         return footers, tuple(file.name for file, footer in results if footer is None)
 
     def _deletes(self, file: DataFile) -> Deletes:
-        return self._listing.deletes.get(file.name, _NO_DELETES)
+        return self.listing.deletes.get(file.name, _NO_DELETES)
 
     def _planned(
         self, file: DataFile, footer: Footer, source: Columns, kinds: Mapping[str, pa.DataType]
     ) -> PlannedFile:
         constants = source.constants(file, footer, kinds)
-        deletes, keys = self._listing.deletes.get(file.name), None
+        deletes, keys = self.listing.deletes.get(file.name), None
         if deletes and deletes.equalities:
             assert isinstance(source, DeclaredColumns)
             chains = key_columns(deletes.equalities)
             constants |= source.unstored(file, footer, chains)
             keys = key_schema(chains)
-        stored, path = self._listing.stored(file)
+        stored, path = self.listing.stored(file)
         return PlannedFile(
             stored, path, footer.length, footer.checksum, footer.columns, constants, deletes, keys
         )
 
-    def _count_dead(self, footers: Footers) -> list[list[int]]:
+    def count_dead(self, footers: Footers) -> list[list[int]]:
         """How many rows of each row group are deleted by position. No bitmap is kept."""
-        store = self._listing.store
+        store = self.listing.store
 
         def count(item: tuple[DataFile, Footer]) -> list[int]:
             file, footer = item
-            if file.name not in self._listing.deletes:
+            if file.name not in self.listing.deletes:
                 return [0] * len(footer.groups)
             dead = dead_positions(store, self._deletes(file))
             counts = [
@@ -218,7 +218,7 @@ class ParquetLake(Lake):
                 )
             return counts
 
-        return store.map(count, footers) if self._listing.deletes else list(map(count, footers))
+        return store.map(count, footers) if self.listing.deletes else list(map(count, footers))
 
 
 def _samples(footers: Footers, source: Columns) -> Footers:
@@ -321,12 +321,12 @@ def _piece(
             ranges[name] = Range(value, value, 0) if value == value else UNKNOWN_RANGE
     return Piece(
         file,
-        group.first_row,
-        group.rows,
-        group.bytes,
-        ranges,
-        group.number,
-        group.opening_bytes,
-        footer.length,
-        deleted,
+        first_row=group.first_row,
+        rows=group.rows,
+        bytes=group.bytes,
+        ranges=ranges,
+        group=group.number,
+        opening_bytes=group.opening_bytes,
+        footer_bytes=footer.length,
+        deleted=deleted,
     )

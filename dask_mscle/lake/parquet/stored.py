@@ -68,7 +68,8 @@ class Stored:
     def is_ready(self, name: str) -> bool:
         """Tell whether Arrow gives the column under this name, just as it is wanted."""
         is_converted = self.labels or self.is_interval or self.hides_missing_times
-        return self.path == (name,) and self.view is self.cast is None and not is_converted
+        is_retyped = self.view is not None or self.cast is not None
+        return self.path == (name,) and not (is_converted or is_retyped)
 
     def values(self, batch: pa.RecordBatch) -> pa.Array:
         array = batch.column(self.path[0])
@@ -194,13 +195,6 @@ def _spellings(siblings: Siblings, name: str) -> list[Chain]:
                 inner = _spellings(Siblings(list(kind)), name[dot.end() :])
                 found += ((field, *chain) for chain in inner)
     return found
-
-
-def dotted_names(fields: Sequence[pa.Field]) -> list[str]:
-    """The names of the columns, and then those of their struct fields."""
-    structs = (field for field in fields if types.is_struct(field.type))
-    inner = [f"{field.name}.{name}" for field in structs for name in dotted_names(list(field.type))]
-    return [*(field.name for field in fields), *inner]
 
 
 class Layouts:

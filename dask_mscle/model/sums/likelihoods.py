@@ -10,10 +10,7 @@ from dask_mscle.model.anchor import Anchor, Predicted
 from dask_mscle.model.sums.base import Numbers, Summand
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Derivatives, Prior
-
-
-def null_predictor(scored: Predicted, intercept: float) -> Array:
-    return (scored.anchor.encoding.model.offsets(scored.frame) + intercept)[None]
+from dask_mscle.stats.families.base import Saturated
 
 
 def pearson_terms(rows: Derivatives) -> Array:
@@ -56,13 +53,25 @@ def row_terms(scored: Predicted) -> dict[str, Array]:
     if family.pearson:
         terms["pearson"] = pearson_terms(scored.derivatives)
     if anchor.has_null_model:
-        null = scored.at(null_predictor(scored, anchor.null_intercept))
-        terms["null_loss"] = best.log_likelihood - null.log_likelihood
-        terms["null_score"], terms["null_information"] = null.score[0], null.observed(0, 0)
-        if family.shapes:
-            terms["null_shape_score"] = null.score[1] - best.score
-            terms["null_shape_cross"] = null.observed(0, 1)
-            terms["null_shape_information"] = null.observed(1, 1) - best.information
+        offsets = anchor.encoding.model.offsets(scored.frame)
+        terms |= null_terms(anchor, scored.known_y, offsets, scored.prior, best)
+    return terms
+
+
+def null_terms(
+    anchor: Anchor, y: Array, offsets: Array, prior: Prior, best: Saturated | None = None
+) -> dict[str, Array]:
+    """Those of the null model. `best` is the rows' saturated model, if it is at hand."""
+    family, eta = anchor.family, (offsets + anchor.null_intercept)[None]
+    best = best or family.saturated(y, anchor.log_dispersion, prior)
+    with np.errstate(all="ignore"):
+        null = family.weighted(y, eta, anchor.log_dispersion, prior)
+    terms = {"null_loss": best.log_likelihood - null.log_likelihood}
+    terms["null_score"], terms["null_information"] = null.score[0], null.observed(0, 0)
+    if family.shapes:
+        terms["null_shape_score"] = null.score[1] - best.score
+        terms["null_shape_cross"] = null.observed(0, 1)
+        terms["null_shape_information"] = null.observed(1, 1) - best.information
     return terms
 
 

@@ -17,8 +17,9 @@ _MOST_PAIR_VALUES, _MOST_CLUSTER_VALUES = 2_000_000, 2_000_000
 _WORK_PER_TERM, _AMPLE_WORK = 25, 2e9
 # So many times that are worth it where they make the fit exact.
 _EXACTNESS = 2
-# What leaving rows out of the second-order sums may add to the full fit's variance.
-_TOLERATED_EXCESS = 0.0015
+# What leaving rows out of the second-order sums may add to the full fit's variance: the
+# first, and the second times the share that is left in, since that is what the sums cost.
+_TOLERATED_EXCESS, _EXCESS_PER_SHARE = 0.0015, 0.012
 # Standard errors need so many rows in them, and so many times those of the subsample.
 _FEWEST_ROWS, _FEWEST_SAMPLES = 1_500_000, 10
 ALL_KEYS = 2**64 - 1
@@ -76,11 +77,14 @@ class SumPlan:
             self, share=float(len(anchor.table) > 0), expected=not anchor.family.is_canonical
         )
 
-    def chances(self, priority: Array) -> Array:
-        """Of being in the second-order sums. Like the subsample, they favour rows that matter."""
+    def chances(self, priority: Array, leverage: Array) -> Array:
+        """Of being in the second-order sums. Both arguments are about 1 on average.
+
+        The anchor is furthest off where the leverage is high, as for a rare level.
+        """
         if self.share in (0, 1):
             return np.full(len(priority), self.share)
-        return np.minimum(1, self.share * (1 + priority) / 2)
+        return np.fmin(1, self.share * (1 + priority + leverage) / 3)
 
 
 def pair_values(anchor: Anchor) -> int:
@@ -104,7 +108,10 @@ def _share(anchor: Anchor, rows: float, anchor_rows: float, n: int) -> float:
     affordable = max(_WORK_PER_TERM * terms, _AMPLE_WORK / rows) / work
     if anchor.family.is_quadratic and affordable * _EXACTNESS >= 1:
         return 1.0
-    by_estimate = 1 / (1 + _TOLERATED_EXCESS * anchor_rows / (encoding.width * outputs))
+    # The excess is (1 / share - 1) times the anchor's squared error in a row's predictor.
+    error = encoding.width * outputs / max(anchor_rows, 1)
+    linear = _TOLERATED_EXCESS + error
+    by_estimate = 2 * error / (linear + math.sqrt(linear**2 + 4 * _EXCESS_PER_SHARE * error))
     share = min(max(by_estimate, max(_FEWEST_ROWS, _FEWEST_SAMPLES * n) / rows), affordable)
     # About as few rows as the subsample has would tell little that is new.
     return 1.0 if share > 0.8 else share if share * rows > 1.5 * n else 0.0

@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 
+from dask_mscle.errors import printable
 from dask_mscle.results.report.coefficients import sections
 from dask_mscle.results.report.diagnostics import diagnostics
 from dask_mscle.results.report.tables import level_tables, statistics
@@ -54,6 +55,7 @@ _COUNTS = {
     "read": "read",
     "filtered_out": "filtered out",
     "dropped_missing": "with a missing value",
+    "zero_weight": "of zero weight",
     "used": "used",
     "sampled": "sampled",
 }
@@ -61,7 +63,7 @@ _COUNTS = {
 
 def render_report(overview: dict[str, Any]) -> str:
     """`overview` is the content of a fit's file; its working basis is not needed."""
-    fits = [overview, *filter(None, [overview["comparison"]])]
+    fits, rows = [overview, *filter(None, [overview["comparison"]])], overview["rows"]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__name__, "."),
         autoescape=True,
@@ -69,7 +71,8 @@ def render_report(overview: dict[str, Any]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
-        finalize=_printable,
+        # Markup is a subclass of str, and must stay one.
+        finalize=lambda value: printable(value) if type(value) is str else value,
     )
     return environment.get_template("page.html.j2").render(
         fit=overview,
@@ -78,7 +81,7 @@ def render_report(overview: dict[str, Any]) -> str:
             (_HEADLINES.get(notice["code"], "Take a second look"), notice)
             for notice in overview["warnings"]
         ],
-        counts=[(label, f"{overview['rows'][key]:,}") for key, label in _COUNTS.items()],
+        counts=[(label, f"{rows[key]:,}") for key, label in _COUNTS.items() if key in rows],
         facts=[fact for fact in describe(overview) if fact[0] not in _SHOWN_APART],
         diagnostics=diagnostics(overview),
         statistics=statistics(overview),
@@ -101,10 +104,3 @@ def _provenance(provenance: dict[str, Any]) -> list[tuple[str, str]]:
         for name, value in stated.items()
         if value not in (None, [], {})
     ]
-
-
-def _printable(value: Any) -> Any:
-    """Names come from the data: a control character must not hide or reorder the text nearby."""
-    if type(value) is not str:
-        return value
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in value)

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dask_mscle.results.report.plots import QUANTILE, signed
+from dask_mscle.results.normal import positive_limits
+from dask_mscle.results.report.plots import ALPHA, QUANTILE, signed
 
 # Terms share an axis while the smallest still spans one part in this many of it.
 _AXIS_RANGE = 10
@@ -114,10 +115,9 @@ def _interval(entry: dict[str, Any]) -> _Interval | None:
 
 
 def _positive_interval(entry: dict[str, Any]) -> _Interval:
-    """Symmetric on the log scale, as in the summary."""
     value, error = entry["estimate"], entry["std_error"]
-    factor = math.exp(min(QUANTILE * error / value, 100)) if value and error else 1.0
-    return _Interval(value, value / factor, value * factor)
+    limits = positive_limits(value, error, ALPHA) if value and error else (value, value)
+    return _Interval(value, *limits)
 
 
 def _panels(rows: Sequence[_Row]) -> list[_Panel]:

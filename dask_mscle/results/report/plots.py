@@ -8,7 +8,11 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-QUANTILE = statistics.NormalDist().inv_cdf(0.975)
+from dask_mscle.errors import printable
+from dask_mscle.results.normal import quantile
+
+ALPHA = 0.05
+QUANTILE = quantile(ALPHA)
 FAR = 3.0  # standard errors
 
 _WIDTH, _HEIGHT, _TOP, _BOTTOM, _RIGHT = 300, 200, 8, 34, 16
@@ -159,7 +163,7 @@ def _width(text: str) -> float:
 
     def of(letter: str) -> float:
         if not letter.isprintable():
-            return 8 * len(repr(letter)[1:-1])
+            return 8 * len(printable(letter))
         if letter in "MWmw@%" or unicodedata.east_asian_width(letter) in "WFA":
             return 12
         return 4 if letter in ",. " else 7.2 if letter.isdigit() or letter.islower() else 9.3

@@ -27,6 +27,7 @@ FEWEST_PIECES, _ENOUGH_PIECES = 4, 32
 # What the budget buys of 200 row groups. A sorted lake with fewer needs as many, at any cost.
 SPREAD_PIECES = 18
 _MOST_HEAD_ROWS = 4_000_000
+_DEEPER = 8  # one over the share of a piece that its start is held against
 # The anchor is moved by the sums over this share of the rows, if that is so many times the pilot's.
 _SPARE_SHARE, _SPARE_GAIN = 0.02, 3
 # From so many row groups on, the first read leaves this part of the budget for those sums.
@@ -87,8 +88,7 @@ class Chooser:
         """The starts of pieces, if those come cheaply; else whole ones, which no order misleads."""
         if self._pieces[0].rows is None:
             return self.spread(max(FEWEST_PIECES, int(_COLUMN_SHARE * len(self._pieces))))
-        reserving = len(self._pieces) >= _RESERVING_PIECES and self.has_spare(rows)
-        whole = self.whole(rows, 1 - _RESERVE * reserving, FEWEST_PIECES - reserving)
+        whole = self.whole_instead(rows, 1)
         cost = self.cost(whole)
         if cost <= 1 and self.cost(self._cut(whole, rows)) > cost / 3:
             return whole
@@ -114,6 +114,29 @@ class Chooser:
             choice = starts if starts.head and self.cost(starts) <= budget else choice
         ample = choice.rows >= _SPARE_GAIN * pilot_rows and len(choice.pieces) >= fewest
         return choice if ample and self.cost(choice) <= budget else None
+
+    def deeper(self, read: Choice) -> Choice | None:
+        """A longer start of one piece, to hold the short starts that were `read` against."""
+        if not read.head or len(read.pieces) < FEWEST_PIECES:
+            return None
+        piece = [*read.pieces][len(read.pieces) // 2]
+        rows = min((piece.rows or 0) // _DEEPER, _MOST_HEAD_ROWS)
+        return Choice({piece: 1.0}, rows) if rows > 2 * read.head else None
+
+    def whole_instead(self, rows: int, budget: float) -> Choice:
+        """Whole pieces in place of their starts, with some of the budget left for spare rows."""
+        reserving = len(self._pieces) >= _RESERVING_PIECES and self.has_spare(rows)
+        return self.whole(rows, budget - _RESERVE * reserving, FEWEST_PIECES - reserving)
+
+    def besides(self, read: Choice, budget: float) -> Choice | None:
+        """The starts of up to as many other pieces again, each standing for as much as those."""
+        others = [piece for piece in self._pieces if piece not in read.pieces]
+        if not (others and read.head):
+            return None
+        each = sum(self._sizes) / (len(read.pieces) + (count := min(len(read.pieces), len(others))))
+        chosen = (others[int((k + 0.5) * len(others) / count)] for k in range(count))
+        choice = Choice({piece: each / (piece.rows or 1) for piece in chosen}, read.head)
+        return choice if self.cost(choice) <= budget else None
 
     def through(self, choice: Choice) -> Choice:
         """To the ends of its pieces, unless they are huge."""
@@ -163,10 +186,14 @@ class Chooser:
         footers = sum({piece.file: piece.footer_bytes for piece in choice.pieces}.values())
         return max(size / (self._column_budget or 1), (size + footers) / (self._file_budget or 1))
 
+    @property
+    def footers_cost(self) -> float:
+        """Of reading every file's footer again."""
+        return self.cost(Choice(dict.fromkeys(self._pieces, 1.0)), data=False)
+
     def bytes_within(self, budget: float) -> float:
         """The bytes of columns that it buys from all files, after their footers, read twice."""
-        footers = self.cost(Choice(dict.fromkeys(self._pieces, 1.0)), data=False)
-        return (budget - 2 * footers) * self._column_budget
+        return (budget - 2 * self.footers_cost) * self._column_budget
 
     def _affordable(
         self, count: int, rows: int | None, budget: float, fewest: int = FEWEST_PIECES

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,11 +20,13 @@ from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.likelihood import Likelihood
 from dask_mscle.stats.linalg import solver
 from dask_mscle.stats.matrix import WIDE, Matrix
-from dask_mscle.stats.solver import maximise
+from dask_mscle.stats.solver import Outcome, maximise
 
 _NUMERIC_RIDGE, _LEVEL_RIDGE = 0.01, 0.1
-# Newton's step is trusted no further than this, where the predictor has no units.
-_LONGEST_STEP = 2.0
+# Where the predictor has no units: up to where Newton's step needs no bending, and how far it is
+# trusted without and with that.
+_LINEAR_STEP, _LONGEST_STEP, _LONGEST_BENT_STEP = 0.3, 2.0, 5.0
+_BENT_RIDGE = 0.005
 _NULL_ROWS = _CHECKED_ROWS = 30_000
 
 
@@ -31,8 +34,7 @@ def pilot_likelihood(scored: Scored, weights: Array) -> Likelihood:
     anchor = scored.anchor
     if scored.unknown is not None and not scored.unknown.all():
         weights = np.where(scored.unknown, 0.0, weights)
-    y = scored.y if scored.new_class is None else np.where(scored.new_class, 0, scored.y)
-    offset = anchor.encoding.model.offsets(scored.frame)
+    y, offset = scored.known_y, anchor.encoding.model.offsets(scored.frame)
     # The lightest rows count as one each, which keeps the ridge slight beside a rare class.
     weights = weights / weights[weights > 0].min()
     if scored.frequency is not None:
@@ -119,7 +121,7 @@ def with_null_intercept(scored: Scored, weights: Array) -> Anchor:
 
 
 def moved_anchor(scored: Scored, weights: Array, tally: Tally) -> Anchor:
-    """One Newton step on the sums over more rows, with the pilot's own rows as a prior."""
+    """One step on the sums over more rows, and the pilot's own."""
     earlier, family, outputs = scored.anchor, scored.anchor.family, len(scored.anchor.table)
     anchor = earlier
     if tally.curvature:
@@ -145,7 +147,15 @@ def moved_anchor(scored: Scored, weights: Array, tally: Tally) -> Anchor:
         information *= 1 + tally.rows.copies / worth
     information[np.diag_indices(size)] *= 1 + 1e-6
     score = tally.score.table(encoding, outputs)[:, encoding.parameters].ravel()
-    step = _damped_step(likelihood, information, np.append(score, tally.score.dispersion)[:size])
+    # The pilot's own score is about zero, but for the levels that it was not fitted with.
+    score = score + likelihood.total(scored.known_score * counted)[: len(score)]
+    newton = information, np.append(score, tally.score.dispersion)[:size]
+    whole = replace(likelihood, weights=counted * (1 + tally.rows.copies / worth))
+    step = _damped_step(likelihood, *newton, _LONGEST_BENT_STEP)
+    if (bent := _bent_step(whole, scored, step[: len(score)], information.diagonal())) is None:
+        step = _damped_step(likelihood, *newton, _LONGEST_STEP)
+    else:
+        step[: len(score)] = bent
     moves, sums = scored.matrix.spread(step[: len(score)].reshape(outputs, -1)), tally.likelihoods
     moved = replace(
         anchor,
@@ -156,7 +166,7 @@ def moved_anchor(scored: Scored, weights: Array, tally: Tally) -> Anchor:
     return moved if np.isfinite([*step, moved.null_intercept]).all() else earlier
 
 
-def _damped_step(likelihood: Likelihood, information: Array, score: Array) -> Array:
+def _damped_step(likelihood: Likelihood, information: Array, score: Array, limit: float) -> Array:
     """A ridge holds back rare levels first, and keeps the balance of nearly collinear terms."""
     sample = likelihood.take(slice(None, None, len(likelihood.y) // _CHECKED_ROWS + 1))
     unit = np.trace(information) / len(score) * np.eye(len(score))
@@ -165,9 +175,39 @@ def _damped_step(likelihood: Likelihood, information: Array, score: Array) -> Ar
         moves = np.abs(sample.predictors(np.pad(step, (0, likelihood.size - len(step)))))
         # A far row moves a long way with any step.
         longest = np.quantile(moves.max(axis=0), 0.999)
-        if likelihood.family.in_response_units or longest < _LONGEST_STEP:
+        if likelihood.family.in_response_units or longest < limit:
             break
     return step
+
+
+def _bent_step(
+    likelihood: Likelihood, scored: Scored, step: Array, diagonal: Array
+) -> Array | None:
+    """Newton's step can overshoot far for a rare level, whose score is not linear over it.
+
+    The pilot's rows show how the score bends: this is where theirs has changed by as much as
+    their information times `step`. None if there is no such place.
+    """
+    size, outputs = len(step), likelihood.outputs
+    still = np.append(np.zeros(size), scored.anchor.log_dispersion)[: likelihood.size]
+    newton = still + np.pad(step, (0, likelihood.size - size))
+    moves = likelihood.predictors(newton)[:outputs]
+    lengths = np.abs(moves).max(axis=0)
+    if likelihood.family.in_response_units or lengths.max() < _LINEAR_STEP:
+        return step
+    # A far row would speak for many others that are not like it.
+    weights = likelihood.weights * (lengths < _LONGEST_BENT_STEP)
+    likelihood = replace(likelihood, offset=scored.eta, weights=weights)
+    rows = likelihood.evaluate(still)[1]
+    linear = rows.score.copy()
+    for j, k in itertools.product(range(outputs), repeat=2):
+        linear[j] -= rows.observed(min(j, k), max(j, k)) * moves[k]
+    # It holds Newton's step where the pilot's rows say nothing.
+    ridge = np.pad(_BENT_RIDGE * np.abs(diagonal[:size]), (0, likelihood.size - size))
+    tilt = ridge * newton - likelihood.total(linear * weights)
+    bent, free = replace(likelihood, tilt=tilt, ridge=ridge), np.arange(likelihood.size) < size
+    found = maximise(bent, newton, free, max_iterations=10, tolerance=bent.unit(still), rough=True)
+    return found.point.theta[:size] if found.outcome is Outcome.CONVERGED else None
 
 
 def _given_coefficients(anchor: Anchor, given: Any) -> Array:

@@ -19,7 +19,7 @@ from dask_mscle.model.sums import Tally
 from dask_mscle.model.sums.plan import SumPlan
 from dask_mscle.model.watch import Watch
 from dask_mscle.sampling.pilot import coefficients, optimal
-from dask_mscle.sampling.pilot.read import Pool, outcomes
+from dask_mscle.sampling.pilot.pool import Pool, outcomes
 from dask_mscle.sampling.pilot.rule import Pilot
 from dask_mscle.sampling.pilot.thin import FEWEST_ROWS, learn_limits, learn_thin_cells
 from dask_mscle.sampling.planning import Job
@@ -69,7 +69,7 @@ def fit_pilot(job: Job, pool: Pool, given: Any, more_sums: MoreSums | None = Non
     )
     outputs = len(classes) - 1 if classes else 1
     if isinstance(given, Anchor):
-        anchor = replace(given, encoding=replace(given.encoding, model=model))
+        anchor = given.of_model(model)
     else:
         with all_cores():
             encoding = _learn(job, pool, outputs, thin=given is None)
@@ -107,7 +107,8 @@ def _fit_encoded(
     if _watches_all(pilot):
         sampled = priority * pool.weights * job.options.n / (priority @ pool.weights)
         places = None if pool.complete else pool.origins
-        pilot = replace(pilot, watch=learn_thin_cells(pilot.watch, scored, sampled, places))
+        watch = learn_thin_cells(pilot.watch, scored, sampled, places, pool.is_clumped)
+        pilot = replace(pilot, watch=watch)
     ceilings, rows = _ceilings(job, pool, pilot, priority), float(pool.weights.sum())
     return PilotFit(pilot, *ceilings, rows, anchor_rows, _large_clusters(job, pool))
 

@@ -19,6 +19,7 @@ from dask_mscle.formula.model import Frame, Model, select_rows
 from dask_mscle.lake import DamagedFileError, Split
 from dask_mscle.model.cells import RESPONSE, crossed, level_keys
 from dask_mscle.progress import log
+from dask_mscle.sampling.pilot.order import some_part_differs
 from dask_mscle.sampling.planning import Job
 from dask_mscle.sampling.work import Work, plan_work
 from dask_mscle.stats.arrays import Array
@@ -29,7 +30,7 @@ _MOST_CELLS, _MOST_BATCH_CELLS = 400, 1 << 20
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99)
 # Further apart, too many rows lack some other column for the counts to be of the usable rows.
 _TOLERANCE = 0.1
-_STRETCH_ROWS, _CLEAR = 1000, 5.0  # the second in standard errors
+_STRETCH_ROWS = 1000
 _BATCH_ROWS, _TASK_ROWS = 262_144, 4_000_000
 
 
@@ -57,9 +58,8 @@ class Margins:
         strata = np.unique(cells % (len(keys) // len(names)), return_inverse=True)[1]
         means = np.bincount(strata, weights * outcomes) / np.bincount(strata, weights)
         terms = weights * (outcomes - means[strata])
-        places = np.arange(len(terms)) // _STRETCH_ROWS
-        spread = np.bincount(places, weights) * (terms @ terms) / weights.sum()
-        return margins if (np.bincount(places, terms) ** 2 > _CLEAR**2 * spread).any() else None
+        stretches = np.arange(len(terms)) // _STRETCH_ROWS
+        return margins if some_part_differs(terms, weights, stretches) else None
 
     def _outcomes(self, frame: Frame) -> tuple[Array, Sequence[Any]]:
         if self.edges is None:
@@ -88,8 +88,10 @@ class Margins:
                 total += Keyed.of(keys, np.bincount(cells, None, len(keys))[:, None])
         return total
 
-    def count(self, job: Job, work: Work, executor: Executor, most_bytes: float) -> Keyed | None:
-        """The lake's rows in each cell; None if that would take more than `most_bytes`."""
+    def count(
+        self, job: Job, work: Work, executor: Executor, most_bytes: float
+    ) -> tuple[Keyed, int] | None:
+        """The lake's rows in each cell, and the bytes read; None if over `most_bytes`."""
         thin = plan_work(
             job.lake,
             (*self.model.response.columns, *self.columns),
@@ -98,11 +100,11 @@ class Margins:
             files=list(dict.fromkeys(piece.file for piece in work.pieces)),
             known=work.plan.schema,
         )
-        if sum(piece.bytes for piece in thin.pieces) > most_bytes:
+        if (size := sum(piece.bytes for piece in thin.pieces)) > most_bytes:
             return None
         log.info("pilot: counting the responses by %s", ", ".join(self.columns))
         try:
-            return sum(executor.map(self, thin.plan.splits(thin.pieces, _TASK_ROWS)), Keyed())
+            return sum(executor.map(self, thin.plan.splits(thin.pieces, _TASK_ROWS)), Keyed()), size
         except (DamagedFileError, OverflowError):
             return None  # Damage is for the scan to report.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,16 +71,40 @@ def parts_differ(frame: Frame, weights: Array, *partings: Array) -> list[bool]:
     """For each numbering of the rows, whether some part has another mean in some column."""
     some = slice(None, None, len(weights) // _MOST_ROWS + 1)
     weights, found = weights[some], [False] * len(partings)
-    for column in frame.data.columns[:_MOST_COLUMNS]:
-        if pa.types.is_dictionary(column.type):
-            column = column.indices
-        if is_text(column.type) or pa.types.is_nested(column.type):
-            continue
-        values = np.nan_to_num(numbers(column)[some].astype(float))
+    for values in _compared(frame, some):
         terms = weights * (values - np.average(values, weights=weights)) * (np.ptp(values) > 0)
-        # The spread is that of all rows, so that a part without a rare value does not stand out.
-        spread = _CLEAR_DIFFERENCE**2 * (terms @ terms) / weights.sum()
         for index, parts in enumerate(partings):
-            totals, sizes = (np.bincount(parts[some], part) for part in (terms, weights))
-            found[index] |= bool((totals**2 > spread * sizes).any())
+            found[index] |= some_part_differs(terms, weights, parts[some])
     return found
+
+
+@np.errstate(all="ignore")
+def last_part_stands_out(frame: Frame, weights: Array, parts: Array) -> bool:
+    """Whether its mean in some column is further from the others' than those are apart."""
+    some = slice(None, None, len(weights) // _MOST_ROWS + 1)
+    weights, parts = weights[some], np.unique(parts[some], return_inverse=True)[1]
+    sizes = np.bincount(parts, weights)
+    noise = np.bincount(parts, weights**2) / sizes**2
+    for values in _compared(frame, some) if len(sizes) > 2 else ():
+        values -= values[0]
+        means = np.bincount(parts, weights * values) / sizes
+        by_chance = noise * np.average((values - means.mean()) ** 2, weights=weights)
+        spread = max(means[:-1].var(ddof=1), by_chance[:-1].mean()) + by_chance[-1]
+        if (means[-1] - means[:-1].mean()) ** 2 > _CLEAR_DIFFERENCE**2 * spread > 0:
+            return True
+    return False
+
+
+def _compared(frame: Frame, rows: slice) -> Iterator[Array]:
+    """Some columns as numbers, text by its codes."""
+    for column in frame.data.columns[:_MOST_COLUMNS]:
+        column = column.indices if pa.types.is_dictionary(column.type) else column
+        if not (is_text(column.type) or pa.types.is_nested(column.type)):
+            yield np.nan_to_num(numbers(column)[rows].astype(float))
+
+
+def some_part_differs(terms: Array, weights: Array, parts: Array) -> bool:
+    """`terms` are the rows' weighted deviations from their means."""
+    # The spread is that of all rows, so that a part without a rare value does not stand out.
+    spread = _CLEAR_DIFFERENCE**2 * (terms @ terms) / weights.sum()
+    return bool((np.bincount(parts, terms) ** 2 > spread * np.bincount(parts, weights)).any())

@@ -39,6 +39,7 @@ class Priorities:
 
     observed: Array
     profile: Callable[[Rows], Array]
+    norms: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,14 @@ class Pilot:
                 return np.fmin(shape * weight + base, cap)
             return np.array(np.broadcast_arrays(shape[0], shape[1] * weight, base))
 
-        return Priorities(observed, profile)
+        return Priorities(observed, profile, norms)
+
+    def leverage(self, priorities: Priorities) -> Array:
+        """A rough one, which is about 1 on average."""
+        if priorities.norms is None:
+            return np.ones(len(priorities.observed))
+        with np.errstate(over="ignore"):
+            return (priorities.norms / self.mean_norm) ** 2
 
     def _even_profile(self, scored: Predicted, kept: Rows) -> Array:
         anchor, eta = self.anchor, scored.eta[:, kept]

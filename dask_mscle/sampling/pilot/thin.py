@@ -18,6 +18,8 @@ from dask_mscle.stats.threads import by_column
 FEWEST_ROWS, _FEWEST_EVENTS, _FEWEST_SAMPLED = 25, 15, 20
 # Or if it was seen in fewer places, as then the pilot may have met all that there is of it.
 _FEWEST_PLACES = 3
+# Where rows that lie together are alike, so many tell about as much as one.
+CLUMP = 3
 # The compiled logarithm and NumPy's may differ in the last digits.
 _ROUNDING = 1e-13
 
@@ -42,7 +44,9 @@ def learn_limits(scored: Scored) -> Watch:
     return replace(watch, base=found[:, 0], usual=found[:, 1])
 
 
-def learn_thin_cells(watch: Watch, scored: Scored, sampled: Array, places: Array | None) -> Watch:
+def learn_thin_cells(
+    watch: Watch, scored: Scored, sampled: Array, places: Array | None, is_clumped: bool
+) -> Watch:
     """`sampled` is the subsample's rows that each row stands for; `places` is where it was read."""
     encoding, family = scored.anchor.encoding, scored.anchor.family
     counted = category_partitions(encoding)
@@ -50,7 +54,7 @@ def learn_thin_cells(watch: Watch, scored: Scored, sampled: Array, places: Array
     sides = watch.sides(scored, list({cut for partition in by_cuts for cut in partition.cuts}))
     codes = family.outcome_codes(len(scored.anchor.table))
     outcomes = np.minimum(family.outcomes(scored.y, scored.prior), codes - 1)
-    thin = {}
+    thin, clump = {}, CLUMP if is_clumped else 1
     for partition in (*counted, *by_cuts):
         size, cells = (
             math.prod(partition.shape(encoding)),
@@ -60,8 +64,8 @@ def learn_thin_cells(watch: Watch, scored: Scored, sampled: Array, places: Array
             np.bincount(cells * codes + outcomes, weights, size * codes).reshape(size, codes)
             for weights in (None, sampled)
         )
-        found = seen.sum(axis=1) < FEWEST_ROWS
-        found |= family.needed_outcomes(seen).min(axis=1) < _FEWEST_EVENTS
+        found = seen.sum(axis=1) < FEWEST_ROWS * clump
+        found |= family.needed_outcomes(seen).min(axis=1) < _FEWEST_EVENTS * clump
         found |= family.needed_outcomes(expected).min(axis=1) < _FEWEST_SAMPLED
         if places is not None:
             found |= _count_places(cells, size, places) < min(_FEWEST_PLACES, places.max() + 1)

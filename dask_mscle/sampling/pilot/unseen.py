@@ -66,7 +66,7 @@ def unseen_pieces(
 
     `columns` are those that hardly change within a row group, for which few groups say little.
     """
-    footers = chooser.cost(Choice(dict.fromkeys(work.pieces, 1.0)), data=False)
+    footers = chooser.footers_cost
     if not columns or len(read.pieces) == len(work.pieces) or footers > _FOOTER_SHARE * budget:
         return None
     files = list(dict.fromkeys(piece.file for piece in work.pieces))

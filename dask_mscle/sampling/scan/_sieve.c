@@ -17,6 +17,7 @@ static Simd simd;
 #include "_sieve_types.h"
 
 #include "_sieve_math.h"
+#include "_sieve_random.h"
 #include "_sieve_predict.h"
 #include "_sieve_families.h"
 #include "_sieve_pairs.h"
@@ -24,7 +25,8 @@ static Simd simd;
 /* One block's rows. `copies` is each one's frequency, and 0 for a row that is not summed. */
 typedef struct {
     double norm[BLOCK], fault[BLOCK], priority[BLOCK], y[BLOCK], prior[BLOCK], copies[BLOCK];
-    double second_order[BLOCK], counted[BLOCK];
+    double second_order[BLOCK], counted[BLOCK], own[BLOCK];
+    Stream stream;
     int32_t outcome[BLOCK];
     int unsummed[BLOCK], unsummed_count, rows;
     Py_ssize_t first;
@@ -48,14 +50,14 @@ INLINE void weigh_rows(Work *w, Rows *restrict r) {
     if (w->family == SOFTMAX) {
         softmax_terms(w, r->outcome, r->priority, r->fault);
     } else {
-        double own[BLOCK], eta[BLOCK];
+        double *own = r->own, eta[BLOCK];
         read_response(w, r->y, trials, own, r->fault);
         const double *offset = w->z + w->offset_column * BLOCK, *score = w->terms->score;
         const double intercept = w->null_intercept, used = w->offset_column != 0;
         EACH eta[i] = intercept + used * offset[i];
 #pragma GCC unroll 1
         for (int null = 0; null <= w->has_null; null++)
-            find_terms(w, null ? eta : w->eta, r->y, trials, own, null ? w->null : w->terms, r->fault);
+            find_terms(w, null ? eta : w->eta, null && !used, r->y, trials, own, null ? w->null : w->terms, r->fault);
         EACH r->priority[i] = score[i] * score[i];
     }
     const double weight = w->weight, base = w->base;
@@ -92,29 +94,32 @@ INLINE void sort_rows(Work *w, Rows *restrict r) {
     uint8_t is_other[BLOCK], is_rare[BLOCK] = {0};
     const int rows = r->rows;
     const uint8_t *usable = w->usable ? w->usable + r->first : NULL;
-    const double threshold = w->threshold, top_up = w->top_up, half = w->share / 2;
-    memset(uniform, 0, sizeof uniform), memcpy(uniform, w->uniform + r->first, rows * sizeof(double));
+    const double threshold = w->threshold, top_up = w->top_up, third = w->share / 3;
+    const double per_square = w->per_square, least = per_square ? 1 : 2;
+    draw_uniforms(&r->stream, uniform);
     /* A NaN priority fails the comparison, so rows with a fault are among the others. */
     EACH is_other[i] = !(uniform[i] > threshold * r->priority[i] + top_up);
     if (w->share == 1) EACH r->second_order[i] = r->copies[i];
     else if (w->share) EACH {
-        const double chance = half + half * r->priority[i];
+        const double chance = third * (least + r->priority[i] + per_square * r->norm[i]);
         r->second_order[i] = uniform[i] < chance ? r->copies[i] / (chance < 1 ? chance : 1) : 0;
     }
-    for (const Partition *p = w->partition; p < w->partition + w->partitions; p++) {
-        const uint8_t *restrict thin = w->thin + p->start;
+    for (const Partition *p = w->counter; p < w->counter + w->counters; p++) {
+        const uint8_t *restrict thin = w->counted_thin + p->start;
         const int32_t *restrict cell = w->cell + p->cells * BLOCK;
         if (!p->watched) continue;
         EACH_ALONE is_rare[i] |= thin[cell[i]];
     }
     EACH is_other[i] |= is_rare[i];
     for (int i = 0; usable && i < rows; i++) is_other[i] |= !usable[i];
+    for (int i = rows; i < BLOCK; i++) is_other[i] = 1;
     int others[BLOCK + 1];
     const int count = list_marked(is_other, others);
     r->unsummed_count = 0;
     for (int n = 0; n < count; n++) {
         const int i = others[n], is_usable = i < rows && (!usable || usable[i]);
         const int sound = r->priority[i] - r->priority[i] == 0;
+        if (is_usable) w->uniform[r->first + i] = uniform[i];
         if (!is_usable || !sound) {
             r->unsummed[r->unsummed_count++] = i, r->copies[i] = r->second_order[i] = 0;
             if (is_usable) w->left[w->left_count++] = r->first + i;
@@ -145,9 +150,25 @@ INLINE void add_shape(Work *w, const Rows *restrict r, double *restrict score) {
     double squares[BLOCK];
     EACH squares[i] = score[i] / r->copies[i];
     w->shape_squares += total_of(squares, score);
-    w->null_shape_slope += total_of(w->null->shape_slope, r->counted);
+    if (!w->has_null) return;
+    w->null_shape_score -= total_of(w->null->shape_slope, r->counted);
     w->null_shape_cross += total_of(w->null->shape_cross, r->counted);
-    w->null_shape_bend += total_of(w->null->shape_bend, r->counted);
+    w->null_shape_information += total_of(w->null->shape_bend, r->counted);
+}
+
+/* Of a Gaussian or a gamma. Without weights, all but the part in `own` is the same for every row. */
+INLINE void add_saturated(Work *w, const Rows *restrict r) {
+    double value[BLOCK], score[BLOCK], information[BLOCK];
+    const int rows = w->weight_column ? BLOCK : 1;
+    const double *precision = w->weight_column ? r->prior : &w->precision;
+    if (w->family == GAMMA) gamma_normalisers(precision, rows, value, score, information);
+    else for (int i = 0; i < rows; i++)
+        value[i] = logarithm(precision[i] * 0.15915494309189535) / 2, score[i] = -0.5, information[i] = 0;
+    const double copies = dot(r->copies, w->z, 0);
+    w->saturated += rows > 1 ? total_of(value, r->copies) : value[0] * copies;
+    w->saturated_score += rows > 1 ? total_of(score, r->copies) : score[0] * copies;
+    w->saturated_information += rows > 1 ? total_of(information, r->copies) : information[0] * copies;
+    if (w->family == GAMMA) w->saturated += total_of(r->own, r->copies) + copies;
 }
 
 INLINE void add_likelihoods(Work *w, const Rows *restrict r) {
@@ -155,6 +176,7 @@ INLINE void add_likelihoods(Work *w, const Rows *restrict r) {
     double values[BLOCK];
     w->loss += total_of(t->loss, r->counted);
     if (w->scales) {
+        add_saturated(w, r);
         EACH values[i] = t->loss[i] * t->loss[i] * r->prior[i];
         w->squared_loss += total_of(values, r->counted);
     }
@@ -176,7 +198,7 @@ INLINE int64_t events_among(const Rows *restrict r) {
 
 /* The census, and what the saturated model and the checks of the response need. */
 INLINE void add_counts(Work *w, const Rows *restrict r) {
-    for (const Partition *p = w->partition; p < w->partition + w->partitions; p++) {
+    for (const Partition *p = w->counter; p < w->counter + w->counters; p++) {
         const int32_t *restrict cell = w->cell + p->cells * BLOCK, codes = w->codes;
         int64_t *restrict counts = w->census + COPIES * p->start * codes;
         int32_t at[BLOCK];
@@ -207,6 +229,7 @@ INLINE void add_counts(Work *w, const Rows *restrict r) {
         high = shown[i] > high && r->copies[i] != 0 ? shown[i] : high;
     }
     w->lowest_y = low, w->highest_y = high;
+    if (w->family >= GAUSSIAN && w->family != NEGATIVE_BINOMIAL) return;
     /* Small counts go in a table; NumPy gets a list of others. */
     const int32_t tabled = (int32_t)w->tabled;
     int32_t at[BLOCK], is_tabled = (w->family == POISSON || w->family == NEGATIVE_BINOMIAL) && w->has_zeros;
@@ -234,13 +257,13 @@ INLINE void add_dense_scores(Work *w) {
             TILE_SUMS(BLOCK);
             for (int m = 0; m < 3; m++)
                 for (int n = 0; n < 4 && j + n < w->dense; n++)
-                    w->score[COPIES * ((k + m) * w->slots + j + n)] += sums[m][n];
+                    w->score[COPIES * ((k + m) * w->places + j + n)] += sums[m][n];
         }
     for (; k < w->score_rows; k++)
         for (Py_ssize_t j = 0; j < w->dense; j++) {
             const Source x = SOURCE(0);
             if (w->outputs == 1 && !k) prefetch(x.at, 12 * BLOCK, 4 * BLOCK);
-            w->score[COPIES * (k * w->slots + j)] += dot(w->residual + k * BLOCK, x.at, x.center) * x.scale;
+            w->score[COPIES * (k * w->places + j)] += dot(w->residual + k * BLOCK, x.at, x.center) * x.scale;
         }
 }
 
@@ -257,7 +280,7 @@ INLINE void add_scores(Work *w, const Rows *restrict r) {
         for (Py_ssize_t k = 0; k < w->score_rows; k++) {
             const int32_t *restrict cell = w->cell + block->cells * BLOCK;
             const double *restrict z = w->z + block->column * BLOCK, *restrict u = w->residual + k * BLOCK;
-            double *restrict total = w->score + COPIES * (k * w->slots + block->slot);
+            double *restrict total = w->score + COPIES * (k * w->places + block->first);
             int32_t at[BLOCK];
             double values[BLOCK];
             EACH at[i] = COPIES * cell[i] + i % COPIES, values[i] = u[i] * z[i];
@@ -268,25 +291,29 @@ INLINE void add_scores(Work *w, const Rows *restrict r) {
 /* A cluster has each output's slots, then the shape's score, then its number of rows. */
 INLINE void add_to_clusters(Work *w, const Rows *restrict r, const double *shape_score) {
     const Py_ssize_t width = w->outputs * w->slots + 2;
-    double *out[BLOCK + 1];
+    double *out[BLOCK + 1], score[BLOCK];
     int chosen[BLOCK + 1], count = 0;
     for (int i = 0; i < r->rows; i++) {
         const int64_t cluster = w->cluster[r->first + i];
         const int wanted = (uint64_t)cluster < (uint64_t)w->clusters && r->copies[i] != 0;
         chosen[count] = i, out[count] = w->by_cluster + wanted * cluster * width, count += wanted;
     }
-    for (int n = 0; n < count; n++) {
-        const int i = chosen[n];
-        out[n][width - 1] += 1, out[n][width - 2] += shape_score ? shape_score[i] : 0;
-        for (Py_ssize_t k = 0; k < w->outputs; k++) {
-            double *restrict sums = out[n] + k * w->slots;
-            const double score = w->residual[k * BLOCK + i];
-            for (Py_ssize_t j = 0; j < w->dense; j++) {
-                const Source x = w->source[w->dense_column[j]];
-                sums[j] += score * (x.at[i] - x.center) * x.scale;
-            }
-            for (const Block *b = w->block; b < w->block + w->blocks; b++)
-                sums[b->slot + w->cell[b->cells * BLOCK + i]] += score * w->z[b->column * BLOCK + i];
+#define CHOSEN _Pragma("GCC unroll 4") for (int n = 0; n < count; n++)
+    CHOSEN out[n][width - 1] += 1;
+    if (shape_score) CHOSEN out[n][width - 2] += shape_score[chosen[n]];
+    for (Py_ssize_t k = 0; k < w->outputs; k++) {
+        const double *restrict residual = w->residual + k * BLOCK;
+        for (Py_ssize_t j = 0; j < w->dense; j++) {
+            const Source x = SOURCE(0);
+            const Py_ssize_t slot = k * w->slots + j;
+            EACH score[i] = residual[i] * (x.at[i] - x.center) * x.scale;
+            CHOSEN out[n][slot] += score[chosen[n]];
+        }
+        for (const Block *b = w->model_block; b < w->model_block + w->model_blocks; b++) {
+            const int32_t *restrict cell = w->cell + b->cells * BLOCK;
+            const Py_ssize_t first = k * w->slots + b->first;
+            EACH score[i] = residual[i] * w->z[b->column * BLOCK + i];
+            CHOSEN out[n][first + cell[chosen[n]]] += score[chosen[n]];
         }
     }
 }
@@ -317,7 +344,7 @@ INLINE void choose_copies(Work *w) {
 }
 
 INLINE void sift_rows(Work *w, Rows *r) {
-    choose_copies(w), lay_out_slots(w);
+    choose_copies(w), lay_out_places(w), start_stream(&r->stream, w->stream_words);
     for (Py_ssize_t j = 0; j <= w->numbers + w->products; j++) w->source[j] = (Source){w->z + j * BLOCK, 0, 1};
     EACH w->z[i] = 1;
     for (Py_ssize_t at = 0; at < w->blocks * STAGE; at++) w->stage_z[at] = 1;

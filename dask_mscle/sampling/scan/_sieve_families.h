@@ -96,10 +96,10 @@ INLINE void negative_binomial_terms(double alpha, const double *restrict eta, co
     }
 }
 
-INLINE void log_link_terms(const Work *w, const double *restrict eta, const double *restrict y,
+INLINE void log_link_terms(const Work *w, const double *restrict eta, int equal, const double *restrict y,
                            const double *restrict own, Terms *restrict t) {
     double mean[BLOCK], slope[BLOCK];
-    exponentials(eta, 1, mean);
+    exponentials_if(equal, eta, 1, mean);
     EACH t->deviation[i] = fabs(y[i] - mean[i]);
     switch (w->family) {
     case POISSON:
@@ -117,7 +117,7 @@ INLINE void log_link_terms(const Work *w, const double *restrict eta, const doub
     case NEGATIVE_BINOMIAL: negative_binomial_terms(w->alpha, eta, mean, y, own, t); break;
     default: {
         const double first = 1 - w->power, second = 2 - w->power, by_first = 1 / first, by_second = 1 / second;
-        exponentials(eta, first, slope);
+        exponentials_if(equal, eta, first, slope);
         EACH {
             const double seen = y[i] * slope[i], fitted = mean[i] * slope[i];
             t->loss[i] = own[i] - seen * by_first + fitted * by_second, t->score[i] = seen - fitted;
@@ -127,8 +127,8 @@ INLINE void log_link_terms(const Work *w, const double *restrict eta, const doub
     }
 }
 
-/* For a single output, without the prior weights. */
-INLINE void find_terms(const Work *w, const double *restrict eta, const double *restrict y,
+/* For a single output, without the prior weights. The null model's predictors may all be `equal`. */
+INLINE void find_terms(const Work *w, const double *restrict eta, int equal, const double *restrict y,
                        const double *restrict trials, const double *restrict own, Terms *restrict t,
                        double *restrict fault) {
     if (w->family == GAUSSIAN) EACH {
@@ -136,7 +136,7 @@ INLINE void find_terms(const Work *w, const double *restrict eta, const double *
         t->loss[i] = t->score[i] * t->score[i] / 2, t->observed[i] = t->expected[i] = 1;
     }
     else if (w->family <= LOG_RISK) binary_terms(w->family, eta, y, trials, own, t);
-    else log_link_terms(w, eta, y, own, t);
+    else log_link_terms(w, eta, equal, y, own, t);
     const double widest = w->family == GAUSSIAN ? INFINITY : 100;
     EACH fault[i] += fabs(eta[i]) < widest ? t->loss[i] * 0 : NAN;
 }

@@ -26,6 +26,13 @@ INLINE void exponentials(const double *restrict x, double factor, double *restri
     EACH out[i] = exponential(out[i]);
 }
 
+/* The same, where all of `x` may be `equal`. */
+INLINE void exponentials_if(int equal, const double *restrict x, double factor, double *restrict out) {
+    const double first = exponential(fmax(fmin(x[0] * factor, 700), -700));
+    if (equal) EACH out[i] = first;
+    else exponentials(x, factor, out);
+}
+
 /* log, likewise; NaN for anything but a positive, finite, normal number. */
 INLINE double logarithm(double x) {
     uint64_t bits;
@@ -40,6 +47,12 @@ INLINE double logarithm(double x) {
     const double value = (exponent - (4503599627370496.0 + 1023)) * 0.6931471805599453 +
                          2 * (s + s * s2 * (even + s2 * odd));
     return (x > 1e-300) & (x < 1e300) ? value : NAN;
+}
+
+/* For x >= 0. It makes up for the rounding of the sum. */
+INLINE double log_of_one_plus(double x) {
+    const double sum = 1 + x;
+    return logarithm(sum) + (x - (sum - 1)) / sum;
 }
 
 /* The sum of a * (b - center). */
@@ -58,10 +71,14 @@ INLINE double dot(const double *restrict a, const double *restrict b, double cen
 
 /* The sum of values * counts, in which a row whose count is zero may hold anything. */
 INLINE double total_of(const double *restrict values, const double *restrict count) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    EACH sum += count[i] != 0 ? values[i] * count[i] : 0;
-    return sum;
+    enum { HALF = BLOCK / 2 };
+    double s0 = 0, s1 = 0;
+#pragma omp simd reduction(+ : s0, s1)
+    for (int i = 0; i < HALF; i++) {
+        s0 += count[i] != 0 ? values[i] * count[i] : 0;
+        s1 += count[i + HALF] != 0 ? values[i + HALF] * count[i + HALF] : 0;
+    }
+    return s0 + s1;
 }
 
 /* exp(x^2 / 2) times the normal tail beyond x >= 0, to about 1e-15: a Chebyshev fit in 4 / (4 + x). */
@@ -79,6 +96,28 @@ INLINE double scaled_normal_tail(double x) {
 #pragma GCC unroll 12
     for (int k = 0; k < 24; k += 2) odd = odd * square + terms[k], even = even * square + terms[k + 1];
     return t * (odd * s + even);
+}
+
+/* As gamma_normaliser in stats/families/special.py, with minus its second derivative. */
+INLINE void gamma_normalisers(const double *restrict shape, int count, double *restrict value,
+                              double *restrict slope, double *restrict information) {
+    for (int i = 0; i < count; i++) {
+        /* The product of a + 0 .. a + 8 over (a + 9)^9, and its first two derivatives, scaled alike. */
+        const double a = shape[i], b = a + 9, r = 1 / b, s = r * r, gap = log_of_one_plus(9 / a);
+        double product = 1, first = 0, second = 0;
+#pragma GCC unroll 9
+        for (int k = 0; k < 9; k++) {
+            const double factor = (a + k) * r;
+            second = second * factor + 2 * first * r, first = first * factor + product * r, product *= factor;
+        }
+        const double inverse = 1 / product, sum = first * inverse, squares = sum * sum - second * inverse;
+        const double log_gamma = r * (1. / 12 - s * (1. / 360 - s * (1. / 1260 - s * (1. / 1680 - s / 1188))));
+        const double digamma = r / 2 + s * (1. / 12 - s * (1. / 120 - s * (1. / 252 - s * (1. / 240 - s / 132))));
+        const double trigamma = s / 2 + r * s * (1. / 6 - s * (1. / 30 - s * (1. / 42 - s * (1. / 30 - s * 5 / 66))));
+        value[i] = 9 - a * gap + logarithm(product * sqrt(b) * 0.3989422804014327) - log_gamma;
+        slope[i] = -a * (digamma + sum - gap);
+        information[i] = slope[i] - a * (9 * r - a * (trigamma + squares));
+    }
 }
 
 /* Lists the rows whose mark is 1, and gives their number. It is quickest where they are few. */
@@ -103,8 +142,16 @@ INLINE void add_pair(double *restrict out, const double *restrict values) {
 }
 
 INLINE void add_scaled(double *restrict out, const double *restrict values, double factor, Py_ssize_t count) {
+    for (Py_ssize_t k = 0; k + 1 < count; k += 2) {
+        const double scaled[2] = {values[k] * factor, values[k + 1] * factor};
+        add_pair(out + k, scaled);
+    }
+    if (count % 2) out[count - 1] += values[count - 1] * factor;
+}
+
+INLINE void add_eight(double *restrict out, const double *restrict values, double factor) {
 #pragma omp simd
-    for (Py_ssize_t k = 0; k < count; k++) out[k] += values[k] * factor;
+    for (int k = 0; k < 8; k++) out[k] += values[k] * factor;
 }
 
 #if defined(_MSC_VER)

@@ -69,9 +69,9 @@ static int within(int64_t index, int64_t stop) { return 0 <= index && index < st
 static int columns_are_sound(const Work *w) {
     const Py_ssize_t columns = 1 + w->numbers + w->products;
     const int roles[] = {w->offset_column, w->y_column, w->weight_column, w->frequency_column, w->trials_column};
-    int sound = w->outputs > 0 && w->dense <= w->slots && (w->family == SOFTMAX ? w->has_classes : w->outputs == 1);
+    int sound = w->outputs > 0 && w->dense <= Py_MIN(w->places, w->slots) && (w->family == SOFTMAX ? w->has_classes : w->outputs == 1);
     sound &= w->tabled > 0;
-    sound &= w->family != NEGATIVE_BINOMIAL || (w->has_zeros && w->has_null);
+    sound &= w->family != NEGATIVE_BINOMIAL || w->has_zeros;
     sound &= (w->has_zeros || !w->whole) && (w->kinds == 2 || (w->kinds == 3 && w->family != SOFTMAX));
     for (int j = 0; j < 5; j++) sound &= within(roles[j], columns);
     for (Py_ssize_t j = 0; j < w->products; j++)
@@ -81,6 +81,21 @@ static int columns_are_sound(const Work *w) {
     for (Py_ssize_t j = 0; j < w->cut_parts; j++)
         sound &= within(w->cut_part[j].cut, w->cuts) && within(w->cut_part[j].column - 1, w->numbers);
     return sound;
+}
+
+static int blocks_are_sound(const Work *w, const Block *b, Py_ssize_t count, Py_ssize_t room) {
+    for (; count--; b++)
+        if (!within(b->cells, w->categories + w->cuts + w->pairs) || !within(b->column, 1 + w->numbers + w->products) ||
+            !within(b->first - w->dense, room - w->dense - w->size[b->cells] + 1))
+            return 0;
+    return 1;
+}
+
+static int partitions_are_sound(const Work *w, const Partition *p, Py_ssize_t count, Py_ssize_t room) {
+    for (; count--; p++)
+        if (!within(p->cells, w->categories + w->cuts + w->pairs) || !within(p->start, room - w->size[p->cells] + 1))
+            return 0;
+    return 1;
 }
 
 static int cells_are_sound(const Work *w) {
@@ -97,11 +112,10 @@ static int cells_are_sound(const Work *w) {
         const int64_t own = plain + (p - w->pair);
         sound = within(p->first, own) && within(p->second, own) && w->size[own] == w->size[p->first] * w->size[p->second];
     }
-    for (const Block *b = w->block; sound && b < w->block + w->blocks; b++)
-        sound = within(b->cells, cells) && within(b->column, 1 + w->numbers + w->products) &&
-                within(b->slot - w->dense, w->slots - w->dense - w->size[b->cells] + 1);
-    for (const Partition *p = w->partition; sound && p < w->partition + w->partitions; p++)
-        sound = within(p->cells, cells) && within(p->start, w->cells - w->size[p->cells] + 1);
+    sound = sound && blocks_are_sound(w, w->block, w->blocks, w->places) &&
+            blocks_are_sound(w, w->model_block, w->model_blocks, w->slots) &&
+            partitions_are_sound(w, w->partition, w->partitions, w->cells) &&
+            partitions_are_sound(w, w->counter, w->counters, w->counted_cells);
     for (const Crossing *c = w->crossing; sound && c < w->crossing + w->crossings; c++) {
         if (!within(c->first, w->blocks) || !within(c->second, w->blocks)) return 0;
         const int64_t a = w->block[c->first].cells, b = w->block[c->second].cells;
@@ -117,9 +131,9 @@ static void read_plan(Views *v, PyObject *plan, Work *w) {
     w->family = choice(v, plan, "family", FAMILY_NAMES);
     WHOLE(by_norm), WHOLE(whole), WHOLE(has_zeros), WHOLE(has_classes), WHOLE(scales), WHOLE(pearson);
     WHOLE(has_null), WHOLE(codes), WHOLE(kinds), WHOLE(cuts), WHOLE(offset_column), WHOLE(y_column);
-    WHOLE(weight_column), WHOLE(frequency_column), WHOLE(trials_column);
+    WHOLE(weight_column), WHOLE(frequency_column), WHOLE(trials_column), WHOLE(slots);
     REAL(lowest_eta), REAL(highest_eta), REAL(precision), REAL(alpha), REAL(power), REAL(null_intercept);
-    REAL(weight), REAL(base), REAL(share), REAL(quota);
+    REAL(weight), REAL(base), REAL(share), REAL(per_square), REAL(quota);
     v->failed |= w->cuts < 0 || w->codes < 1;
     w->center = sized(v, plan, "center", F8, 0, w->numbers), w->scale = sized(v, plan, "scale", F8, 0, w->numbers);
     w->logged = sized(v, plan, "logged", U1, 0, w->numbers);
@@ -128,7 +142,8 @@ static void read_plan(Views *v, PyObject *plan, Work *w) {
     w->product = TABLE("products", Pair, w->products), w->pair = TABLE("pairs", Pair, w->pairs);
     w->dense_column = TABLE("dense", int64_t, w->dense), w->checked = TABLE("checked", int64_t, w->checks);
     w->block = TABLE("blocks", Block, w->blocks), w->cut_part = TABLE("cut_parts", CutPart, w->cut_parts);
-    w->partition = TABLE("partitions", Partition, w->partitions);
+    w->model_block = TABLE("model_blocks", Block, w->model_blocks);
+    w->partition = TABLE("partitions", Partition, w->partitions), w->counter = TABLE("counters", Partition, w->counters);
     w->crossing = TABLE("crossings", Crossing, w->crossings);
     w->size = sized(v, plan, "sizes", I8, 0, w->categories + w->cuts + w->pairs);
     w->reach = sized(v, plan, "reach", F8, 0, w->dense);
@@ -136,32 +151,33 @@ static void read_plan(Views *v, PyObject *plan, Work *w) {
     w->raw_column = field(v, plan, "raw_columns", F8, 0, &raw);
     if (!raw) w->raw_column = NULL;
     v->failed |= raw && raw != 2 * w->dense;
-    Py_ssize_t table_size = w->slots = w->cells = w->tabled = -1;
-    w->slot_weight = field(v, plan, "slot_weights", F8, 0, &w->slots);
-    w->table = field(v, plan, "table", F8, 0, &table_size), w->outputs = w->slots ? table_size / w->slots : 0;
+    Py_ssize_t table_size = w->places = w->cells = w->counted_cells = w->tabled = -1;
+    w->place_weight = field(v, plan, "place_weights", F8, 0, &w->places);
+    w->table = field(v, plan, "table", F8, 0, &table_size), w->outputs = w->places ? table_size / w->places : 0;
     w->thin = field(v, plan, "thin", U1, 0, &w->cells);
+    w->counted_thin = field(v, plan, "counted_thin", U1, 0, &w->counted_cells);
     w->shape_score = field(v, plan, "shape_scores", F8, 0, &w->tabled);
 }
 
 static void read_totals(Views *v, PyObject *totals, Work *w) {
     w->score_rows = w->family == NEGATIVE_BINOMIAL ? 3 : w->outputs, w->strata = w->has_classes ? w->codes : 1;
     w->entries = w->kinds * w->outputs * (w->outputs + 1) / 2, w->crossed_size = -1;
-    w->block_entries = (w->dense * w->entries + 3) / 4 * 4;
+    w->block_entries = (w->dense * w->entries + 7) / 8 * 8;
     const int second = w->share != 0;
-    w->score = sized(v, totals, "score", F8, 1, w->score_rows * w->slots * COPIES);
-    w->census = sized(v, totals, "census", I8, 1, w->cells * w->codes * COPIES);
+    w->score = sized(v, totals, "score", F8, 1, w->score_rows * w->places * COPIES);
+    w->census = sized(v, totals, "census", I8, 1, w->counted_cells * w->codes * COPIES);
     w->group_sizes = sized(v, totals, "group_sizes", F8, 1, w->cells * w->strata * 2);
     w->class_weights = sized(v, totals, "class_weights", F8, 1, w->codes * COPIES);
     w->class_rows = sized(v, totals, "class_rows", I8, 1, w->codes * COPIES);
     w->y_weights = sized(v, totals, "y_weights", F8, 1, w->tabled * COPIES);
     w->dense_pairs = sized(v, totals, "dense_pairs", F8, 1, second * w->dense * w->dense * w->entries);
-    w->block_pairs = sized(v, totals, "block_pairs", F8, 1, second * (w->slots - w->dense) * w->block_entries);
+    w->block_pairs = sized(v, totals, "block_pairs", F8, 1, second * (w->places - w->dense) * w->block_entries);
     w->crossed = field(v, totals, "crossed", F8, 1, &w->crossed_size);
 }
 
 static void read_batch(Views *v, PyObject *batch, PyObject *numbers, PyObject *categories, Work *w) {
     Py_ssize_t masked = w->rows = -1, by_cluster = -1;
-    w->uniform = field(v, batch, "uniforms", F8, 0, &w->rows);
+    w->uniform = field(v, batch, "uniforms", F8, 1, &w->rows), w->stream_words = sized(v, batch, "stream", I8, 0, 6);
     w->usable = field(v, batch, "usable", U1, 0, &masked);
     if (!masked) w->usable = NULL;
     v->failed |= masked && masked != w->rows;
@@ -170,11 +186,18 @@ static void read_batch(Views *v, PyObject *batch, PyObject *numbers, PyObject *c
     w->rare = sized(v, batch, "rare", I8, 1, w->rows), w->listed = sized(v, batch, "listed", I8, 1, w->rows);
     w->measured = sized(v, batch, "measured", F8, 1, w->rows * (1 + w->outputs));
     w->by_cluster = field(v, batch, "by_cluster", F8, 1, &by_cluster);
-    w->clusters = by_cluster / (w->outputs * w->slots + 2);
+    w->clusters = by_cluster / (w->outputs * Py_MAX(w->slots, 0) + 2);
     if (w->clusters) w->cluster = sized(v, batch, "clusters", I8, 0, w->rows);
     for (Py_ssize_t j = 0; j < w->numbers; j++) {
-        Py_ssize_t rows = w->rows;
-        w->number[j] = borrow(v, PyList_GetItem(numbers, j), 0, &rows);
+        PyObject *given = PyList_GetItem(numbers, j);
+        Py_ssize_t rows = w->rows, size = -1;
+        if (PyObject_CheckBuffer(given)) {
+            w->number[j] = borrow(v, given, 0, &rows);
+            continue;
+        }
+        const double *values = field(v, given, "values", F8, 0, &size);
+        w->number[j] = (Column){sized(v, given, "positions", I8, 0, rows), I8, values, size};
+        v->failed |= size < 1;
     }
     for (Py_ssize_t j = 0; j < w->categories && !v->failed; j++) {
         PyObject *category = PyList_GetItem(categories, j), *codes = PyObject_GetAttrString(category, "codes");
@@ -195,7 +218,7 @@ static size_t share_scratch(Work *w, char *memory, Rows **rows) {
 #define PART(name, bytes) name = memory ? (void *)(memory + used) : NULL, used += ((bytes) + 63) / 64 * 64
     PART(*rows, sizeof(Rows)), PART(w->terms, sizeof(Terms)), PART(w->null, sizeof(Terms));
     PART(w->source, columns * sizeof(Source)), PART(w->copied, columns), PART(w->z, columns * block);
-    PART(w->by_slot, (w->outputs + 2) * w->slots * sizeof(double));
+    PART(w->by_place, (w->outputs + 2) * w->places * sizeof(double));
     PART(w->eta, w->outputs * block), PART(w->probability, w->outputs * block), PART(w->residual, w->score_rows * block);
     PART(w->cell, (w->categories + w->cuts + w->pairs) * BLOCK * sizeof(int32_t));
     PART(w->stage_x, (w->dense + 3) * stage), PART(w->stage_terms, (2 * w->outputs + 3) * stage);
@@ -209,12 +232,13 @@ static PyObject *batch_totals(const Work *w) {
 #define COUNT(name) #name, (long long)w->name
 #define TOTAL(name) #name, w->name
     return Py_BuildValue(
-        "{sL sL sL sL sL sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd}", COUNT(summed), COUNT(left_count),
+        "{sL sL sL sL sL sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd}", COUNT(summed), COUNT(left_count),
         COUNT(near_count), COUNT(rare_count), COUNT(listed_count), TOTAL(priority), TOTAL(copies),
         TOTAL(prior_total), TOTAL(lowest_y), TOTAL(highest_y), TOTAL(loss), TOTAL(squared_loss),
         TOTAL(pearson_total), TOTAL(null_loss), TOTAL(null_score), TOTAL(null_information),
-        TOTAL(null_shape_slope), TOTAL(null_shape_cross), TOTAL(null_shape_bend), TOTAL(shape_slope),
-        TOTAL(shape_bend), TOTAL(shape_squares));
+        TOTAL(null_shape_score), TOTAL(null_shape_cross), TOTAL(null_shape_information), TOTAL(shape_slope),
+        TOTAL(shape_bend), TOTAL(shape_squares), TOTAL(saturated), TOTAL(saturated_score),
+        TOTAL(saturated_information));
 }
 
 static PyObject *sift(PyObject *module, PyObject *arguments) {
@@ -227,7 +251,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     Rows *rows;
     Views views = {0};
     if (!categories || (w.numbers = PyList_Size(numbers)) < 0 || (w.categories = PyList_Size(categories)) < 0) goto done;
-    views.view = calloc(64 + w.numbers + 3 * w.categories, sizeof(Py_buffer));
+    views.view = calloc(64 + 2 * w.numbers + 3 * w.categories, sizeof(Py_buffer));
     w.number = calloc(w.numbers + 1, sizeof(Column));
     w.category = calloc(w.categories + 1, sizeof(Category));
     if (!views.view || !w.number || !w.category) goto out_of_memory;

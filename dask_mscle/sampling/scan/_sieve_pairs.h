@@ -64,11 +64,11 @@ INLINE void add_block_pairs(Work *w, int rows, const Py_ssize_t entries) {
                     by_row[i * width + j * entries + k] = x * weights[(start + i) * entries + k];
             }
         for (Py_ssize_t b = 0; b < blocks; b++) {
-            double *table = w->block_pairs + (w->block[b].slot - dense) * width;
+            double *table = w->block_pairs + (w->block[b].first - dense) * width;
             const int32_t *cell = w->stage_cell + b * STAGE + start;
             const double *z = w->stage_z + b * STAGE + start;
-            for (Py_ssize_t at = 0; at < width; at += 4)
-                for (int i = 0; i < 8; i++) add_scaled(table + cell[i] * width + at, by_row + i * width + at, z[i], 4);
+            for (Py_ssize_t at = 0; at < width; at += 8)
+                for (int i = 0; i < 8; i++) add_eight(table + cell[i] * width + at, by_row + i * width + at, z[i]);
         }
     }
     for (const Crossing *c = w->crossing; c < w->crossing + w->crossings; c++) {

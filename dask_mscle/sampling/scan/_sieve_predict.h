@@ -7,6 +7,11 @@ INLINE void prefetch(const void *data, Py_ssize_t start, int bytes) {
 #endif
 }
 
+INLINE void prefetch_next(Column column, Py_ssize_t first) {
+    static const int widths[] = {[F8] = 8, [F4] = 4, [I8] = 8, [I4] = 4, [I2] = 2, [I1] = 1, [U4] = 4, [U2] = 2, [U1] = 1};
+    prefetch(column.data, (first + BLOCK) * widths[column.kind], BLOCK * widths[column.kind]);
+}
+
 #define READ_AS(TYPE, STATEMENT)                                      \
     for (int i = 0; i < rows; i++) {                                  \
         TYPE value = ((const TYPE *)column.data)[first + i];          \
@@ -24,14 +29,17 @@ INLINE void prefetch(const void *data, Py_ssize_t start, int bytes) {
 
 INLINE void load_number(Column column, Py_ssize_t first, int rows, double center, double scale,
                         double *restrict out) {
-    switch (column.kind) {
+    if (column.values) for (int i = 0; i < rows; i++) {
+        const uint64_t at = ((const uint64_t *)column.data)[first + i];
+        out[i] = (column.values[at < (uint64_t)column.size ? at : 0] - center) * scale;
+    }
+    else switch (column.kind) {
     case F8: READ_AS(double, out[i] = (value - center) * scale);
     case F4: READ_AS(float, out[i] = (value - center) * scale);
     READ_WHOLE(out[i] = ((double)value - center) * scale);
     }
     for (int i = rows; i < BLOCK; i++) out[i] = 0;
-    const int width = column.kind == F8 || column.kind == I8 ? 8 : 4;
-    prefetch(column.data, (first + BLOCK) * width, BLOCK * width);
+    prefetch_next(column, first);
 }
 
 /* Marks rows whose value the pilot does not know by making `fault` NaN. */
@@ -46,6 +54,7 @@ INLINE void load_category(const Category *category, Py_ssize_t first, int rows,
     default: break;
     }
     for (int i = rows; i < BLOCK; i++) out[i] = 0;
+    prefetch_next(column, first);
     EACH_ALONE out[i] = (int32_t)lookup[out[i]];
     EACH signs |= out[i];
     if (signs >= 0) return;
@@ -73,7 +82,7 @@ static const double zeros[BLOCK];
 #define SOURCE(n) (j + n < w->dense ? w->source[w->dense_column[j + n]] : (Source){zeros, 0, 0})
 #define COLUMN(n) SOURCE(n).at
 #define REACH(n) (j + n < w->dense ? w->reach[j + n] : 0)
-#define SLOPE(k, n) (j + n < w->dense ? w->table[(k) * w->slots + j + n] : 0)
+#define SLOPE(k, n) (j + n < w->dense ? w->table[(k) * w->places + j + n] : 0)
 
 /* The norms, the largest square of a column times its reach, and the first predictor.
  * It asks for the first half of the next block as it goes, and
@@ -150,7 +159,7 @@ INLINE void find_cells(Work *w, Py_ssize_t first, int rows, double *restrict fau
     }
 }
 
-/* `by_slot` has the slots' weights in the norm and their effects in pairs, so that one look-up finds two. */
+/* `by_place` has the places' weights in the norm and their effects in pairs, so that one look-up finds two. */
 INLINE void add_levels(Work *w, double *restrict norm) {
     const Py_ssize_t stride = (w->outputs + 2) / 2 * 2;
     for (Py_ssize_t k = 0; k < stride; k += 2) {
@@ -158,7 +167,7 @@ INLINE void add_levels(Work *w, double *restrict norm) {
         for (const Block *block = w->block; block < w->block + w->blocks; block++) {
             const int32_t *restrict cell = w->cell + block->cells * BLOCK;
             const double *restrict z = w->z + block->column * BLOCK;
-            const double *restrict table = w->by_slot + k * w->slots + 2 * block->slot;
+            const double *restrict table = w->by_place + k * w->places + 2 * block->first;
             if (!block->column) {
                 EACH_ALONE add_pair(sums[i], table + 2 * cell[i]);
                 continue;
@@ -184,10 +193,10 @@ INLINE void find_raw_norm(Work *w, double *restrict norm) {
     }
 }
 
-INLINE void lay_out_slots(Work *w) {
+INLINE void lay_out_places(Work *w) {
     for (Py_ssize_t k = 0; k <= w->outputs; k++) {
-        const double *values = k ? w->table + (k - 1) * w->slots : w->slot_weight;
-        for (Py_ssize_t j = w->dense; j < w->slots; j++) w->by_slot[k / 2 * 2 * w->slots + 2 * j + k % 2] = values[j];
+        const double *values = k ? w->table + (k - 1) * w->places : w->place_weight;
+        for (Py_ssize_t j = w->dense; j < w->places; j++) w->by_place[k / 2 * 2 * w->places + 2 * j + k % 2] = values[j];
     }
 }
 

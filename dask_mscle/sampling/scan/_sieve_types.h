@@ -26,14 +26,15 @@ static const char *const FAMILY_NAMES[] = {
 };
 
 typedef enum { F8, F4, I8, I4, I2, I1, U4, U2, U1 } Kind;
-typedef struct { const void *data; Kind kind; } Column;
+/* With `values`, the data are positions among those. */
+typedef struct { const void *data; Kind kind; const double *values; Py_ssize_t size; } Column;
 typedef struct { Column column; int64_t low, size; const int64_t *lookup; } Category;
 /* A block of a column of the model: (at[i] - center) * scale. */
 typedef struct { const double *at; double center, scale; } Source;
 
 /* The rows of the plan's tables of whole numbers. */
 typedef struct { int64_t first, second; } Pair;
-typedef struct { int64_t cells, column, slot; } Block;
+typedef struct { int64_t cells, column, first; } Block;
 typedef struct { int64_t cut, column; } CutPart;
 typedef struct { int64_t cells, start, watched; } Partition;
 typedef struct { int64_t first, second, start; } Crossing;
@@ -47,30 +48,30 @@ typedef struct {
 
 typedef struct {
     /* The plan. */
-    Py_ssize_t numbers, products, dense, categories, cuts, cut_parts, pairs, blocks, outputs, slots;
-    Py_ssize_t checks, partitions, crossings, cells, tabled;
+    Py_ssize_t numbers, products, dense, categories, cuts, cut_parts, pairs, blocks, outputs, places;
+    Py_ssize_t checks, partitions, counters, crossings, cells, counted_cells, tabled, slots, model_blocks;
     const int64_t *dense_column, *size, *checked;
     const Pair *product, *pair;
-    const Block *block;
+    const Block *block, *model_block;
     const CutPart *cut_part;
-    const Partition *partition;
+    const Partition *partition, *counter;
     const Crossing *crossing;
-    const double *center, *scale, *table, *slot_weight, *raw_column, *reach, *usual, *base_value, *shape_score;
-    const uint8_t *logged, *thin;
+    const double *center, *scale, *table, *place_weight, *raw_column, *reach, *usual, *base_value, *shape_score;
+    const uint8_t *logged, *thin, *counted_thin;
     int family, by_norm, whole, has_zeros, has_classes, scales, pearson, has_null, codes, kinds;
     int offset_column, y_column, weight_column, frequency_column, trials_column;
-    double lowest_eta, highest_eta, precision, alpha, power, null_intercept, weight, base, share, quota;
+    double lowest_eta, highest_eta, precision, alpha, power, null_intercept, weight, base, share, per_square, quota;
 
     /* The batch. */
     Py_ssize_t rows, clusters;
     Column *number;
     Category *category;
-    const double *uniform;
+    const uint64_t *stream_words;
     const uint8_t *usable;
     const int64_t *cluster;
     double threshold, top_up;
     int64_t *left, *near, *rare, *listed;
-    double *measured, *by_cluster;
+    double *uniform, *measured, *by_cluster;
 
     /* The task's totals, then the batch's. */
     double *score, *group_sizes, *class_weights, *y_weights, *dense_pairs, *block_pairs, *crossed;
@@ -78,13 +79,13 @@ typedef struct {
     Py_ssize_t score_rows, strata, entries, block_entries, crossed_size;
     int64_t summed, left_count, near_count, rare_count, listed_count;
     double priority, copies, prior_total, lowest_y, highest_y, loss, squared_loss, pearson_total;
-    double null_loss, null_score, null_information, null_shape_slope, null_shape_cross, null_shape_bend;
-    double shape_slope, shape_bend, shape_squares;
+    double null_loss, null_score, null_information, null_shape_score, null_shape_cross, null_shape_information;
+    double shape_slope, shape_bend, shape_squares, saturated, saturated_score, saturated_information;
 
     /* Scratch. */
     Source *source;
     uint8_t *copied;
-    double *by_slot, *z, *eta, *residual, *probability, *stage_x, *stage_z, *stage_terms, *stage_weights, *stage_row;
+    double *by_place, *z, *eta, *residual, *probability, *stage_x, *stage_z, *stage_terms, *stage_weights, *stage_row;
     int32_t *cell, *stage_cell;
     Terms *terms, *null;
     int staged;

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -27,7 +27,7 @@ from dask_mscle.model.watch import Groups
 from dask_mscle.model.weights import usable_frame
 from dask_mscle.sampling.external import External
 from dask_mscle.sampling.pilot.rule import Pilot, Priorities
-from dask_mscle.sampling.randomness import row_uniforms
+from dask_mscle.sampling.randomness import row_uniforms, stream_words
 from dask_mscle.sampling.scan import result
 from dask_mscle.sampling.scan.rare_rows import GroupRates, largest_quota
 from dask_mscle.sampling.scan.result import ScanResult, Target
@@ -35,12 +35,15 @@ from dask_mscle.sampling.scan.sieve import Sieve
 from dask_mscle.sampling.scan.sieve_totals import Totals
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.hashing import stable_hash
+from dask_mscle.stats.threads import stretches
 from dask_mscle.storage.files import DataFile
 
 # Sifting is wasted work on a smaller batch, or at a scale that keeps most rows.
 _SIEVE_ROWS, _SIEVE_SCALE = 1000, 0.4
 # Rows that are set aside wait for more, until joining them would cost more than it saves.
 _AMPLE_VALUES = 1_000_000
+# NumPy makes many arrays of a value for each row and class, so it takes no more rows at once.
+_MOST_SCORED_ROWS = 131_072
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,10 @@ class _Rows:
 
     def __len__(self) -> int:
         return len(self.uniforms)
+
+    def cut(self, rows: int) -> Iterator[_Rows]:
+        for some in stretches(len(self), rows):
+            yield _Rows(self.data[some], self.file, self.positions[some], self.uniforms[some])
 
 
 @dataclass
@@ -92,7 +99,9 @@ class Scanner:
     def __call__(self, split: Split, partition: Any) -> ScanResult:
         task = _Task(Tally(), self.ceiling, self.even_ceiling)
         held = ScanResult(Tally(), None, self.ceiling, self.even_ceiling)
-        ample = min(self.batch_rows // 4, _AMPLE_VALUES // len(split.schema))
+        ample = min(
+            self.batch_rows // 4, _MOST_SCORED_ROWS // 4, _AMPLE_VALUES // len(split.schema)
+        )
         try:
             for batch in split.batches(self.batch_rows, head=self.head, partition=partition):
                 self._sift(batch, task)
@@ -135,27 +144,22 @@ class Scanner:
     def _sift(self, batch: Batch, task: _Task) -> None:
         """Sum up what the compiled loop can, and set aside the rows that need a closer look."""
         data, first, rows = batch.data, batch.first_row, batch.data.num_rows
-        uniforms = row_uniforms(self.seed, "scan", batch.file.name, first, rows)
+        place = self.seed, "scan", batch.file.name, first
         if rows < _SIEVE_ROWS or task.scale > _SIEVE_SCALE or self._sieve is None:
-            data, places = batch.live_rows()
+            (data, places), uniforms = batch.live_rows(), row_uniforms(*place, rows)
             task.unscored.append(_Rows(data, batch.file, first + places, uniforms[places]))
             return
-
-        def set_aside(some: Array, waiting: list[_Rows]) -> None:
-            if len(some):
-                part = (
-                    data if len(some) == rows else pc.take(data, to_arrow(some), boundscheck=False)
-                )
-                waiting.append(_Rows(part, batch.file, first + some, uniforms[some]))
-
         task.totals = task.totals or self._sieve.totals()
-        sifted = self._sieve(
-            data, batch.live, uniforms, (task.scale, self._top_up(task)), task.totals
-        )
+        rates = task.scale, self._top_up(task)
+        sifted = self._sieve(data, batch.live, stream_words(*place), rates, task.totals)
         task.tally.rows.checksum += _checksum(batch.file, first, rows, sifted.unsummed)
-        set_aside(sifted.left, task.unscored)
-        set_aside(sifted.rare, task.rare)
-        set_aside(sifted.near, task.near)
+        lists = sifted.left, sifted.rare, sifted.near
+        if len(aside := np.concatenate(lists)):
+            data, start = pc.take(data, to_arrow(aside), boundscheck=False), 0
+            for some, waiting in zip(lists, (task.unscored, task.rare, task.near), strict=True):
+                if len(some):
+                    part, start = data.slice(start, len(some)), start + len(some)
+                    waiting.append(_Rows(part, batch.file, first + some, sifted.uniforms[some]))
         task.measures.append((sifted.squares, sifted.eta))
 
     def _examine(self, task: _Task) -> None:
@@ -164,18 +168,25 @@ class Scanner:
             self._weigh_near(task)
         if task.rare:
             self._weigh_rare(task)
+        if sum(map(len, task.unscored)) > 1.5 * _MOST_SCORED_ROWS:
+            *task.unscored, last = task.unscored
+            for rows in last.cut(_MOST_SCORED_ROWS):
+                self._score([rows], task)
+        if task.unscored:
+            self._score_together(task.unscored, task)
+        task.unscored, task.rare, task.near, task.measures = [], [], [], []
+
+    def _score_together(self, parts: list[_Rows], task: _Task) -> None:
         try:
-            if task.unscored:
-                self._score(task.unscored, task)
-        except DataError as error:
+            self._score(parts, task)
+        except DataError:
             # The rows may be of many files, and the message should name the one at fault.
-            for rows in task.unscored if len(task.unscored) > 1 else ():
+            for rows in parts if len(parts) > 1 else ():
                 try:
                     self._score([rows], _Task(Tally(), 0.0, 0.0))
                 except DataError as located:
                     raise located from None
-            raise error
-        task.unscored, task.rare, task.near, task.measures = [], [], [], []
+            raise
 
     def _weigh_near(self, task: _Task) -> None:
         squares, eta = (
@@ -211,7 +222,7 @@ class Scanner:
         )
         u = np.concatenate([part.uniforms for part in parts])
         u = u if frame.rows is None else u[frame.rows]
-        second_order = self._second_order(priorities.observed, groups, u)
+        second_order = self._second_order(priorities, slice(None), groups, u)
         tally.update(Summand(scored, self.sums, pilot.watch, groups, second_order, rates))
         self._check_limits(tally, frame.origin)
 
@@ -221,8 +232,12 @@ class Scanner:
             probability += flat + slope * scored.deviation
         self._hold(parts, scored, priorities, groups, np.flatnonzero(u < probability), task)
 
-    def _second_order(self, priority: Array, groups: Groups, uniforms: Array) -> Array:
-        chances = self.sums.chances(priority)
+    def _second_order(
+        self, priorities: Priorities, some: Array | slice, groups: Groups, uniforms: Array
+    ) -> Array:
+        """The weights of some rows in those sums. `groups` and `uniforms` are theirs alone."""
+        leverage = self.pilot.leverage(priorities)
+        chances = self.sums.chances(priorities.observed[some], leverage[some])
         chances[groups.rows] = 1
         return np.divide(1, chances, out=np.zeros(len(chances)), where=uniforms < chances)
 
@@ -255,7 +270,7 @@ class Scanner:
             **result.numbered(result.SCORE, scored.known_score[:, some]),
         }
         if 0 < self.sums.share < 1:
-            columns[result.SECOND_ORDER] = self._second_order(priority[some], groups, uniforms)
+            columns[result.SECOND_ORDER] = self._second_order(priorities, some, groups, uniforms)
         source = frame.data.select(self.columns)
         source = plain(source if every else source.take(to_arrow(kept)))
         files = listed([part.file.name for part in parts], pa.string()).take(to_arrow(part_of))

@@ -17,7 +17,7 @@ from dask_mscle.model.cells import RESPONSE, level_keys
 from dask_mscle.model.response import listed_classes, model_order
 from dask_mscle.model.sums import Tally
 from dask_mscle.sampling.gather import contiguous
-from dask_mscle.sampling.pilot.read import no_rows
+from dask_mscle.sampling.pilot.pool import no_rows
 from dask_mscle.sampling.pilot.rule import Pilot
 from dask_mscle.sampling.planning import Job
 from dask_mscle.sampling.scan import result

@@ -51,12 +51,16 @@ _DIRECT = {
 
 @dataclass(frozen=True)
 class Sifted:
-    """Positions in the batch. The summed priority lacks that of all these rows."""
+    """Positions in the batch. The summed priority lacks that of all these rows.
+
+    The next batch overwrites the lists and the uniforms.
+    """
 
     unsummed: Array  # the unusable rows and those left
     left: Array
     rare: Array
     near: Array
+    uniforms: Array  # (batch,): set for those three alone
     squares: Array  # (near,): squared norms, as the design takes them
     eta: Array  # (outputs, near)
 
@@ -74,12 +78,20 @@ class _Coded:
 
 
 @dataclass(frozen=True)
+class _Tabled:
+    """A number that takes few values, with each row's position among them."""
+
+    positions: Array
+    values: Array
+
+
+@dataclass(frozen=True)
 class _Batch:
     """The loop's inputs for one batch, then the arrays that it fills. It reads them by name."""
 
-    numbers: list[Array]
+    numbers: list[Array | _Tabled]
     categories: list[_Coded]
-    uniforms: Array
+    stream: Array  # see `stream_words`
     usable: Array  # empty for all
     threshold: float
     top_up: float
@@ -89,6 +101,7 @@ class _Batch:
     near: Array
     rare: Array
     listed: Array  # summed rows whose response is not in the totals' table of counts
+    uniforms: Array  # of the rows in the first three lists
     measured: Array
 
 
@@ -120,7 +133,7 @@ class Sieve:
         self,
         batch: pa.RecordBatch,
         live: Array | None,
-        uniforms: Array,
+        stream: Array,
         rates: tuple[float, float],
         totals: Totals,
     ) -> Sifted:
@@ -130,10 +143,9 @@ class Sieve:
         categories = [self._codes(index, batch) for index in range(len(self._categories))]
         cluster_names, clusters = self._clusters(batch, usable, totals)
         by_cluster = np.zeros((len(cluster_names), self._anchor.table.size + 2))
-        left, near, rare, listed = np.empty((4, rows), np.int64)
-        measured = np.empty((rows, 1 + outputs))
-        inputs = numbers, categories, uniforms, usable, rates[0] * _MARGIN, rates[1] * _MARGIN
-        work = _Batch(*inputs, clusters, by_cluster, left, near, rare, listed, measured)
+        filled = left, near, rare, listed, uniforms, measured = totals.scratch(rows)
+        inputs = numbers, categories, stream, usable, rates[0] * _MARGIN, rates[1] * _MARGIN
+        work = _Batch(*inputs, clusters, by_cluster, *filled)
         done = sift(self._layout.plan, work, totals)
 
         tally = totals.tally
@@ -141,7 +153,7 @@ class Sieve:
         totals.numbers.update(done)
         read = (rows if live is None else int(np.count_nonzero(live))) - done["left_count"]
         tally.rows.merge(Rows(read, filtered_out, read - done["summed"] - filtered_out))
-        self._add_saturated(numbers, listed[: done["listed_count"]], tally)
+        self._add_listed(numbers, listed[: done["listed_count"]], totals)
         if len(cluster_names):
             columns = column_keys(self._keys.slots, outputs)
             tally.clusters.add(cluster_names, columns, by_cluster, self._layout.sums)
@@ -151,11 +163,14 @@ class Sieve:
             left[: done["left_count"]],
             rare[: done["rare_count"]],
             near[: done["near_count"]],
+            uniforms,
             found[0],
             found[1:],
         )
 
-    def _numbers(self, batch: pa.RecordBatch, live: Array | None) -> tuple[list[Array], Array, int]:
+    def _numbers(
+        self, batch: pa.RecordBatch, live: Array | None
+    ) -> tuple[list[Array | _Tabled], Array, int]:
         """The numeric columns, the mask of usable rows, and how many the filter removed."""
         model = self._anchor.encoding.model
         # Fetched once, since with hundreds of columns that is much of the work in Python.
@@ -167,7 +182,7 @@ class Sieve:
         }
         doubtful = [n for n in model.required_columns if n not in views or columns[n].null_count]
         usable, filtered_out = usable_rows(batch, doubtful, model.filter, self._direct, live)
-        numbers: list[Array] = []
+        numbers: list[Array | _Tabled] = []
         for expression in self._layout.numbers:
             view = views.get(expression.column or "")
             numbers.extend(self._evaluated(expression, batch) if view is None else [view])
@@ -182,27 +197,28 @@ class Sieve:
         coded = coded_cluster_keys(self._anchor.encoding.model, batch, sums.large_clusters)
         return totals.tally.clusters.chosen_by_code(*coded, sums, usable if len(usable) else None)
 
-    def _add_saturated(self, numbers: list[Array], rows: Array, tally: Tally) -> None:
+    def _add_listed(self, numbers: list[Any], rows: Array, totals: Totals) -> None:
         plan = self._layout.plan
 
         def column(number: int) -> Any:
             if not number:
                 return None
             found = numbers[number - 1]
+            found = found.values[found.positions] if isinstance(found, _Tabled) else found
             found = (found if len(rows) == len(found) else found[rows]).astype(float, copy=False)
             return np.log(found) if plan.logged[number - 1] else found
 
         if len(rows):
             prior = Prior(column(plan.weight_column), column(plan.trials_column))
             y, copies = column(plan.y_column), column(plan.frequency_column)
-            tally.saturated.add(self._anchor, y, prior, copies)
+            totals.add_responses(y, prior, copies)
 
-    def _evaluated(self, expression: Expression, batch: pa.RecordBatch) -> Array:
+    def _evaluated(self, expression: Expression, batch: pa.RecordBatch) -> list[Array | _Tabled]:
         name, *others = expression.columns
         if expression.stateful and not others and (steps := as_steps(batch.column(name))):
             by_step = self._row_by_row(expression, pa.record_batch([steps[0]], names=[name]))
-            return by_step.take(steps[1], axis=1, mode="clip")
-        return self._row_by_row(expression, batch)
+            return [_Tabled(steps[1].astype(np.int64, copy=False), part) for part in by_step]
+        return list(self._row_by_row(expression, batch))
 
     def _row_by_row(self, expression: Expression, batch: pa.RecordBatch) -> Array:
         value = expression.evaluate(batch, self._anchor.encoding.states)

@@ -2,13 +2,15 @@
 
 The loop numbers its *columns*: 0 is all ones, then come the numbers (logged, centred, scaled), then
 products of two earlier columns. *Cells* are numbered likewise: the categories with the class last,
-then the cuts, then pairs of earlier cells.
+then the cuts, then pairs of earlier cells. Its coefficients and sums are by *place*: one for each
+dense column, then one for each cell of each table.
 """
 
 from __future__ import annotations
 
 import ast
 import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +23,7 @@ from dask_mscle.formula.reporting import Reporting
 from dask_mscle.model.sums.plan import SumPlan
 from dask_mscle.model.watch import Partition
 from dask_mscle.sampling.pilot.rule import Pilot
+from dask_mscle.sampling.scan.sieve_joints import Categories, Joint, joints
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.designs import SMALLEST_PRIORITY
 from dask_mscle.stats.families import Prior
@@ -48,13 +51,15 @@ class Plan:
     cut_parts: Array  # (cut, column)
     pairs: Array  # (first cells, second cells)
     sizes: Array  # of all cells
-    blocks: Array  # (cells, column, first slot)
+    blocks: Array  # (cells, column, first place), for each table
+    slots: int  # the model's own, which the sums by cluster go by
+    model_blocks: Array  # (cells, column, first slot)
     offset_column: int  # 0 for none, as in the next four
     y_column: int
     weight_column: int
     frequency_column: int
     trials_column: int
-    table: Array
+    table: Array  # by place
     lowest_eta: float
     highest_eta: float
     has_null: bool
@@ -73,17 +78,39 @@ class Plan:
     shape_scores: Array  # the saturated model's, for each small count
     # The design: a priority is base + weight * score.
     by_norm: bool
-    slot_weights: Array
+    place_weights: Array
     raw_columns: Array  # (center, scale) to undo for each dense slot's part in the norm; or empty
     weight: float
     base: float
-    partitions: Array  # (cells, first place in `thin`, whether any is thin)
+    partitions: Array  # (cells, first position in `thin`, whether any is thin)
     thin: Array
+    counters: Array  # the same for the joint cells that the census is taken in
+    counted_thin: Array
     quota: float
     # The second-order sums.
     share: float
+    per_square: float  # turns a squared norm into a leverage; 0 where all rows have 1
     kinds: int
-    crossings: Array  # (first block, second block, first place in `Totals.crossed`)
+    crossings: Array  # (first block, second block, first position in `Totals.crossed`)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A block of the loop. It serves blocks of the model, each with its categories and slots."""
+
+    joint: Joint
+    column: int
+    places: slice
+    members: list[tuple[Categories, slice]]
+
+
+@dataclass(frozen=True)
+class Counted:
+    """Where a partition's census is: at `rows` of the loop's, or a margin of `joint` there."""
+
+    partition: Partition
+    rows: slice
+    joint: Joint | None
 
 
 class Layout:
@@ -106,6 +133,8 @@ class Layout:
         ]
         self._pairs: dict[tuple[int, int], int] = {}
         self._products: list[tuple[int, int]] = []
+        self.tables: list[Table] = []
+        self.counted: list[Counted] = []
         self.crossed_size = 0
         self.plan = self._plan(quota)
 
@@ -129,8 +158,8 @@ class Layout:
             cells = self._pairs[cells, other]
         return cells
 
-    def _terms(self) -> tuple[list[int], list[tuple[int, int, int]]]:
-        """The dense columns and the blocks, in the order of the slots."""
+    def _terms(self) -> tuple[list[int], list[tuple[Categories, int, slice]]]:
+        """The dense columns, and each block's categories, column and slots."""
         encoding, dense, blocks = self.anchor.encoding, [], []
         for atom, span in encoding.spans.items():
             categories = tuple(index for index in atom if index in encoding.categories)
@@ -141,21 +170,80 @@ class Layout:
                     self._products.append((column, part))
                     column = len(self._columns) + len(self._products)
                 if categories:
-                    cells = self._cells(Partition(categories))
-                    blocks.append((cells, column, span.start + position * self._sizes[cells]))
+                    size = math.prod(encoding.shape(categories))
+                    start = span.start + position * size
+                    blocks.append((categories, column, slice(start, start + size)))
                 else:
                     dense.append(column)
         return dense, blocks
 
-    def _crossings(self, blocks: list[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
-        """A plain block with itself is left out where the same sums stand beside the constant."""
+    def _lay_out_tables(self, start: int, blocks: list[tuple[Categories, int, slice]]) -> None:
+        encoding, outputs = self.anchor.encoding, len(self.anchor.table)
+        entries = (2 + self.sums.expected) * outputs * (outputs + 1) // 2 * (self.sums.share > 0)
+        plain = [(part, slots) for part, column, slots in blocks if not column]
+        found = [(Joint.of(encoding, b[0]), b[1], [(b[0], b[2])]) for b in blocks if b[1]]
+        for joint in joints(encoding, (part for part, _ in plain), self._codes, entries):
+            found.append((joint, 0, [member for member in plain if joint.holds(member[0])]))
+            plain = [member for member in plain if not joint.holds(member[0])]
+        for joint, column, members in found:
+            self.tables.append(Table(joint, column, slice(start, start + joint.size), members))
+            start += joint.size
+
+    def _by_place(self, values: Array, dense: int) -> Array:
+        """From (..., slots) values that add up over a row's slots."""
+        parts = [
+            sum(
+                values[..., slots][..., table.joint.cells_in(part)] for part, slots in table.members
+            )
+            for table in self.tables
+        ]
+        return np.ascontiguousarray(np.concatenate([values[..., :dense], *parts], axis=-1))
+
+    def _crossings(self) -> list[tuple[int, int, int]]:
+        """A plain table with itself is left out where the same sums stand beside the constant."""
         crossings = []
-        for first, (cells, column, _) in enumerate(blocks if self.sums.share else ()):
-            with_itself = column > 0 or not self.anchor.encoding.has_constant
-            for second, (other, _, _) in enumerate(blocks[: first + with_itself]):
+        for first, table in enumerate(self.tables if self.sums.share else ()):
+            with_itself = table.column > 0 or not self.anchor.encoding.has_constant
+            for second, other in enumerate(self.tables[: first + with_itself]):
                 crossings.append((first, second, self.crossed_size))
-                self.crossed_size += self._sizes[other] * (cells == other or self._sizes[cells])
+                same = table.joint == other.joint
+                self.crossed_size += other.joint.size * (1 if same else table.joint.size)
         return crossings
+
+    def _census(self) -> dict[str, Any]:
+        watch, encoding = self.pilot.watch, self.anchor.encoding
+        plain = [table.joint for table in self.tables if not table.column]
+        own, start = [], 0
+        starts: dict[int, int] = {}
+        marks: dict[int, Array] = {}
+        for partition, thin in watch.thin.items():
+            # Rows of unknown levels never reach the loop's sums.
+            known = thin & ~partition.unknown(encoding)
+            own.append((self._cells(partition), start, known.any()))
+            start += len(thin)
+            holders = (joint for joint in plain if joint.holds(partition.categories))
+            joint = None if partition.cuts else next(holders, None)
+            cells = self._cells(Partition(joint.categories) if joint else partition)
+            first = starts.setdefault(cells, sum(map(len, marks.values())))
+            known = known[joint.cells_in(partition.categories)] if joint else known
+            marks[cells] = marks.get(cells, known) | known
+            self.counted.append(Counted(partition, slice(first, first + len(known)), joint))
+        return {
+            "partitions": _whole(own),
+            "thin": np.concatenate([np.empty(0, bool), *watch.thin.values()]),
+            "counters": _whole((cells, starts[cells], m.any()) for cells, m in marks.items()),
+            "counted_thin": np.concatenate([np.empty(0, bool), *marks.values()]),
+        }
+
+    @property
+    def _codes(self) -> int:
+        classes = self.anchor.classes
+        return len(classes) + 1 if classes else self.anchor.family.outcome_codes(1)
+
+    @property
+    def null_by_count(self) -> bool:
+        """Whether the null model's sums follow from the table of counts, and are worth that."""
+        return self.anchor.family.shapes and self.anchor.encoding.model.offset is None
 
     def _limits(self, dense: list[int]) -> dict[str, Any]:
         watch, tame = self.pilot.watch, self.anchor.tame
@@ -172,7 +260,7 @@ class Layout:
             "reach": reach[dense],
         }
 
-    def _norm(self) -> dict[str, Any]:
+    def _norm(self, dense: int) -> dict[str, Any]:
         pilot, encoding = self.pilot, self.anchor.encoding
         weights, columns = pilot.slot_weights, []
         if has_raw_norm(pilot):
@@ -187,22 +275,25 @@ class Layout:
         by_norm = pilot.design in ("auto", "l-optimal")
         return {
             "by_norm": by_norm,
-            "slot_weights": weights,
+            "per_square": pilot.mean_norm**-2 if by_norm and pilot.mean_score else 0.0,
+            "place_weights": self._by_place(weights, dense),
             "raw_columns": np.array(columns, float),
         }
 
     def _plan(self, quota: float) -> Plan:
         pilot, anchor, family = self.pilot, self.anchor, self.anchor.family
-        model, thin = anchor.encoding.model, list(pilot.watch.thin.values())
+        model = anchor.encoding.model
         response = None if family.has_classes else model.response
         others = (model.offset, response, *map(model.roles.get, ("weights", "frequency", "trials")))
         offset, y, weights, frequency, trials = map(self._add_number, others)
         dense, blocks = self._terms()
-        starts = np.cumsum([0, *map(len, thin)])
-        partitions = [
-            (self._cells(partition), start, _has_known(partition, cells, pilot))
-            for (partition, cells), start in zip(pilot.watch.thin.items(), starts, strict=False)
+        self._lay_out_tables(len(dense), blocks)
+        own = [(self._cells(Partition(part)), column, at.start) for part, column, at in blocks]
+        tables = [
+            (self._cells(Partition(table.joint.categories)), table.column, table.places.start)
+            for table in self.tables
         ]
+        census = self._census()
         share = max(pilot.uniform_share, SMALLEST_PRIORITY) if pilot.mean_score else 1.0
         low, high = anchor.bounds or (-np.inf, np.inf)
         counts = np.arange(float(TABLED_COUNTS))
@@ -221,16 +312,18 @@ class Layout:
             cut_parts=_whole((k, i + 1) for k, cut in enumerate(self._cuts) for i in cut),
             pairs=_whole(self._pairs),
             sizes=_whole(self._sizes),
-            blocks=_whole(blocks),
+            blocks=_whole(tables),
+            slots=anchor.encoding.slots,
+            model_blocks=_whole(own),
             offset_column=offset,
             y_column=y,
             weight_column=weights,
             frequency_column=frequency,
             trials_column=trials,
-            table=np.ascontiguousarray(anchor.table),
+            table=self._by_place(anchor.table, len(dense)),
             lowest_eta=low,
             highest_eta=high,
-            has_null=anchor.has_null_model,
+            has_null=anchor.has_null_model and not self.null_by_count,
             null_intercept=anchor.null_intercept,
             family=family.loop or "",
             has_classes=family.has_classes,
@@ -238,20 +331,19 @@ class Layout:
             whole=family.counts and (trials > 0 or not family.fractional),
             scales=family.scales,
             pearson=family.pearson,
-            codes=len(anchor.classes) + 1 if anchor.classes else family.outcome_codes(1),
+            codes=self._codes,
             precision=float(np.exp(-anchor.log_dispersion)) if family.scales else 1.0,
             alpha=float(np.exp(anchor.log_dispersion)),
             power=family.power or 1.0,
             shape_scores=shape + np.zeros(TABLED_COUNTS),
-            **self._norm(),
+            **self._norm(len(dense)),
             weight=(1 - share) / (pilot.mean_score or 1),
             base=share,
-            partitions=_whole(partitions),
-            thin=np.concatenate([np.empty(0, bool), *thin]),
+            **census,
             quota=quota,
             share=self.sums.share,
             kinds=2 + self.sums.expected,
-            crossings=_whole(self._crossings(blocks)),
+            crossings=_whole(self._crossings()),
         )
 
 
@@ -259,11 +351,6 @@ def has_raw_norm(pilot: Pilot) -> bool:
     """Whether the norm of `l-optimal` is a plain sum over terms: an intercept, no interaction."""
     model = pilot.anchor.encoding.model
     return pilot.design == "l-optimal" and model.intercept and max(map(len, model.terms)) < 2
-
-
-def _has_known(partition: Partition, thin: Array, pilot: Pilot) -> bool:
-    """Rows of unknown levels never reach the loop's sums."""
-    return bool((thin & ~partition.unknown(pilot.anchor.encoding)).any())
 
 
 def _whole(rows: Iterable[object]) -> Array:

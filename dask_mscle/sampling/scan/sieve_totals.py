@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections import Counter
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dask_mscle.model.cells import RESPONSE, crossed, level_keys, pair_keys, slot_keys
 from dask_mscle.model.sums import Tally
-from dask_mscle.model.sums.likelihoods import Likelihoods
+from dask_mscle.model.sums.likelihoods import Likelihoods, SaturatedModel, null_terms
 from dask_mscle.model.sums.score import Score
-from dask_mscle.sampling.scan.sieve_plan import TABLED_COUNTS, Layout
+from dask_mscle.sampling.scan.sieve_joints import Joint
+from dask_mscle.sampling.scan.sieve_plan import TABLED_COUNTS, Layout, Table
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Prior
 from dask_mscle.stats.keyed import Keyed
@@ -22,6 +27,7 @@ COVERED = {
     *("likelihoods", "saturated", "clusters"),
 }
 _COPIES = 4
+_SATURATED = ("", "_score", "_information")
 
 
 class Keys:
@@ -35,29 +41,43 @@ class Keys:
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
-        """The keys of the pairs of slots in order, and their places in `Totals._pair_values`."""
-        plan, dense = self._layout.plan, len(self._layout.plan.dense)
+        """The keys of the pairs of slots in order, and their positions in `_pair_values`."""
+        layout, slots, dense = self._layout, self.slots, len(self._layout.plan.dense)
         first, second = np.tril_indices(dense)
-        parts = [pair_keys(self.slots[first], self.slots[second])]
-        parts.append(pair_keys(self.slots[dense:, None], self.slots[:dense]).ravel())
-        own = [self.slots[slot : slot + plan.sizes[cells]] for cells, _, slot in plan.blocks]
-        for a, b, _ in plan.crossings:
-            same = plan.blocks[a, 0] == plan.blocks[b, 0]
-            parts.append(pair_keys(own[a] if same else own[a][:, None], own[b]).ravel())
-        parts.append(pair_keys(*[self.slots[dense:][self.beside_constant]] * 2))
-        keys = np.concatenate(parts)
-        order = np.argsort(keys)
-        return keys[order], order
+        parts = [pair_keys(slots[first], slots[second])]
+        parts.append(pair_keys(slots[dense:, None], slots[:dense]).ravel())
+        for table, other, _ in _table_pairs(layout):
+            for (a, at_a), (b, at_b) in _member_pairs(table, other):
+                if table.joint == other.joint:
+                    both = Joint.of(layout.anchor.encoding, (*a, *b))
+                    keys = slots[at_a][both.cells_in(a)], slots[at_b][both.cells_in(b)]
+                else:
+                    keys = slots[at_a, None], slots[at_b]
+                parts.append(pair_keys(*keys).ravel())
+        joined = np.concatenate(parts)
+        order = np.argsort(joined)
+        return joined[order], order
 
-    @cached_property
-    def beside_constant(self) -> Array:
-        """The blocks' slots whose sums with themselves are those with the constant."""
-        plan = self._layout.plan
-        plain = (
-            np.full(plan.sizes[cells], not column and self._layout.anchor.encoding.has_constant)
-            for cells, column, _ in plan.blocks
-        )
-        return np.flatnonzero(np.concatenate([np.empty(0, bool), *plain]))
+
+def _table_pairs(layout: Layout) -> Iterator[tuple[Table, Table, int | None]]:
+    """With where their sums start in `Totals.crossed`; None if they are beside the constant."""
+    for first, second, start in layout.plan.crossings.tolist():
+        yield layout.tables[first], layout.tables[second], start
+    if layout.anchor.encoding.has_constant:
+        yield from ((table, table, None) for table in layout.tables if not table.column)
+
+
+def _member_pairs(table: Table, other: Table) -> Iterator[tuple[Any, Any]]:
+    if table is other:
+        return itertools.combinations_with_replacement(table.members, 2)
+    return itertools.product(table.members, other.members)
+
+
+def _lined_zeros(*shape: int) -> Array:
+    """Starting on a cache line, so that a row of eight is within one."""
+    room = np.zeros(math.prod(shape) + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + math.prod(shape)].reshape(shape)
 
 
 class Totals:
@@ -65,35 +85,65 @@ class Totals:
 
     def __init__(self, layout: Layout, keys: Keys) -> None:
         self._layout, self._keys, plan = layout, keys, layout.plan
-        (outputs, slots), dense, cells = plan.table.shape, len(plan.dense), len(plan.thin)
+        (outputs, places), dense = plan.table.shape, len(plan.dense)
         entries, second = plan.kinds * outputs * (outputs + 1) // 2, plan.share > 0
-        self.tally = Tally()
+        self.tally, self._scratch = Tally(), np.empty(0)
         self.numbers: Counter[str] = Counter()
         # A shape's two borders are summed like the score.
-        self.score = np.zeros((3 if layout.anchor.family.shapes else outputs, slots, _COPIES))
-        self.census = np.zeros((cells, plan.codes, _COPIES), np.int64)
-        self.group_sizes = np.zeros((cells, plan.codes if plan.has_classes else 1, 2))
+        self.score = np.zeros((3 if layout.anchor.family.shapes else outputs, places, _COPIES))
+        self.census = np.zeros((len(plan.counted_thin), plan.codes, _COPIES), np.int64)
+        self.group_sizes = np.zeros((len(plan.thin), plan.codes if plan.has_classes else 1, 2))
         self.class_weights = np.zeros((plan.codes, _COPIES))
         self.class_rows = np.zeros((plan.codes, _COPIES), np.int64)
         self.y_weights = np.zeros((TABLED_COUNTS, _COPIES))  # of each small count
         self.dense_pairs = np.zeros((second * dense, dense, entries))
-        self.block_pairs = np.zeros((second * (slots - dense), -(-dense * entries // 4) * 4))
-        self.crossed = np.zeros((layout.crossed_size, entries))
+        self.block_pairs = _lined_zeros(second * (places - dense), -(-dense * entries // 8) * 8)
+        self.crossed = _lined_zeros(layout.crossed_size, entries)
+
+    def scratch(self, rows: int) -> list[Array]:
+        """For a batch: four lists of rows, their uniforms, and their measures.
+
+        Few entries are ever written. Fresh memory for each batch would have to be cleared whole.
+        """
+        width = 1 + len(self._layout.plan.table)
+        if len(self._scratch) < (5 + width) * rows:
+            self._scratch = np.empty((5 + width) * rows)
+        lists = self._scratch[: 4 * rows].view(np.int64).reshape(4, rows)
+        measured = self._scratch[5 * rows : (5 + width) * rows].reshape(rows, width)
+        return [*lists, self._scratch[4 * rows : 5 * rows], measured]
 
     def finished(self) -> Tally:
         """Call it once, after the last batch."""
-        tally, anchor = self.tally, self._layout.anchor
+        tally = self.tally
         if not self.numbers["summed"]:
             return tally
         counts = self.y_weights.sum(axis=1)
         seen = np.flatnonzero(counts)
-        tally.saturated.add(anchor, seen.astype(float), Prior(), counts[seen])
+        self.add_responses(seen.astype(float), Prior(), counts[seen])
         self._add_counts(tally)
         self._add_likelihoods(tally)
         if self._layout.plan.share:
             keys, order = self._keys.pairs
             tally.curvature.pairs = Keyed(keys, self._pair_values().take(order, axis=0))
         return tally
+
+    def add_responses(self, y: Array, prior: Prior, copies: Array | None) -> None:
+        """The sums that depend on nothing else of a row."""
+        anchor = self._layout.anchor
+        self.tally.saturated.add(anchor, y, prior, copies)
+        if self._layout.null_by_count and len(y):
+            for name, terms in null_terms(anchor, y, np.zeros(len(y)), prior).items():
+                self.numbers[name] += terms.sum() if copies is None else terms @ copies
+
+    def _by_slot(self, by_place: Array) -> Array:
+        """From (places, ...) sums."""
+        dense = len(self._layout.plan.dense)
+        found = np.empty((len(self._keys.slots), *by_place.shape[1:]))
+        found[:dense] = by_place[:dense]
+        for table in self._layout.tables:
+            for part, slots in table.members:
+                found[slots] = table.joint.margin(by_place[table.places], part)
+        return found
 
     def _add_counts(self, tally: Tally) -> None:
         anchor, plan, numbers = self._layout.anchor, self._layout.plan, self.numbers
@@ -102,12 +152,15 @@ class Totals:
         tally.rows.copies = numbers["copies" if weighted else "summed"]
         tally.rows.weight = numbers["prior_total" if weighted else "summed"]
         outcomes = anchor.classes or range(plan.codes)
-        census = self.census.sum(axis=2)[:, : len(outcomes)]
+        joined = self.census.sum(axis=2)[:, : len(outcomes)]
+        parts = [
+            c.joint.margin(joined[c.rows], c.partition.categories) if c.joint else joined[c.rows]
+            for c in self._layout.counted
+        ]
+        census = np.concatenate([joined[:0], *parts])
         tally.census.add(self._keys.cells, outcomes, census)
-        for (index, category), (_, start, _) in zip(
-            anchor.encoding.categories.items(), plan.partitions, strict=False
-        ):
-            rows = census[start : start + category.slots].sum(axis=1).tolist()
+        for (index, category), part in zip(anchor.encoding.categories.items(), parts, strict=False):
+            rows = part.sum(axis=1).tolist()
             tally.levels.of[index] = +Counter(dict(zip(category.levels, rows, strict=False)))
         strata = level_keys(RESPONSE, anchor.classes) if anchor.classes else np.zeros(1, np.uint64)
         sizes = self.group_sizes[:, : len(strata)].reshape(-1, 2)
@@ -119,6 +172,7 @@ class Totals:
 
     def _add_likelihoods(self, tally: Tally) -> None:
         family, numbers, best = self._layout.anchor.family, self.numbers, tally.saturated
+        best.merge(SaturatedModel(*(numbers[f"saturated{part}"] for part in _SATURATED)))
         tally.likelihoods = Likelihoods(
             numbers["loss"],
             numbers["squared_loss"],
@@ -126,11 +180,11 @@ class Totals:
             numbers["null_loss"],
             numbers["null_score"],
             numbers["null_information"],
-            -numbers["null_shape_slope"],
+            numbers["null_shape_score"],
             numbers["null_shape_cross"],
-            numbers["null_shape_bend"],
+            numbers["null_shape_information"],
         )
-        by_slot, outputs = self.score.sum(axis=2), len(self._layout.anchor.table)
+        by_slot, outputs = self._by_slot(self.score.sum(axis=2).T).T, len(self._layout.anchor.table)
         dispersion = best.score + (numbers["loss"] if family.scales else -numbers["shape_slope"])
         tally.score = Score(Keyed.of(self._keys.slots, by_slot[:outputs].T), dispersion)
         if family.shapes and self._layout.plan.share:
@@ -139,11 +193,18 @@ class Totals:
 
     def _pair_values(self) -> Array:
         dense, entries = self.dense_pairs.shape[1:]
-        with_dense = self.block_pairs[:, : dense * entries]
-        parts = (
-            self.dense_pairs[np.tril_indices(dense)],
-            with_dense.reshape(-1, entries),
-            self.crossed,
-            with_dense[self._keys.beside_constant, :entries].reshape(-1, entries),
-        )
-        return np.concatenate(parts)
+        with_dense = np.pad(self.block_pairs[:, : dense * entries], [(dense, 0), (0, 0)])
+        parts = [self.dense_pairs[np.tril_indices(dense)], self._by_slot(with_dense)[dense:]]
+        for table, other, start in _table_pairs(self._layout):
+            ours, theirs = table.joint, other.joint
+            if start is None:
+                sums = with_dense[table.places, :entries]
+            else:
+                sums = self.crossed[start:][: ours.size * (1 if ours == theirs else theirs.size)]
+            for (a, _), (b, _) in _member_pairs(table, other):
+                if ours == theirs:
+                    parts.append(ours.margin(sums, (*a, *b)))
+                else:
+                    halfway = ours.margin(sums.reshape(ours.size, theirs.size, entries), a)
+                    parts.append(theirs.margin(halfway.swapaxes(0, 1), b).swapaxes(0, 1))
+        return np.concatenate([part.reshape(-1, entries) for part in parts])

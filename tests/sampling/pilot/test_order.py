@@ -16,6 +16,8 @@ from tests.real_lake import fit, replaced, write
 from tests.support import quietly
 
 FORMULA = "y ~ x + time + g"
+# Older releases of pyarrow set no such limit.
+_UNLIMITED_ROWS = {"max_rows_per_page": 1 << 30} if int(pa.__version__[:2]) >= 23 else {}
 
 
 def simulated(rows, intercept=-3.5):
@@ -129,6 +131,32 @@ def test_the_pilot_reads_a_tenth_of_large_row_groups(order, long, tmp_path):
     assert rows.g.nunique() == 8
     assert np.average(rows.x, weights=pool.weights) == pytest.approx(0, abs=0.1)
     assert np.average(rows.y, weights=pool.weights) == pytest.approx(0.17, abs=0.03)
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_short_pages_buy_the_starts_of_more_row_groups(version, long, tmp_path):
+    places = []
+    for name, size in (("long", 1 << 20), ("short", 4 << 10)):
+        path = tmp_path / f"{name}.parquet"
+        pages = {"data_page_size": size, "data_page_version": version, **_UNLIMITED_ROWS}
+        write(path, long.drop_columns("margin"), len(long), use_dictionary=["g"], **pages)
+        root = linked(tmp_path / name, [path] * 60)
+        pool, fetched = pool_of(f"counting://{root}", 20_000)
+        assert fetched <= 0.05 * lake_bytes(root)
+        places.append(len(np.unique(pool.origins)))
+    assert places[0] < 12 and places[1] == 32
+
+
+def test_starts_that_are_all_alike_do_not_stand_for_the_rest(long, tmp_path):
+    """No column is in order, but the first rows of each file have higher values of x."""
+    x = long["x"].to_numpy() + (np.arange(len(long)) < 10_000)
+    table, path = replaced(long.drop_columns("margin"), x=x), tmp_path / "day.parquet"
+    write(path, table, len(table), use_dictionary=["g"], data_page_size=4 << 10)
+    root = linked(tmp_path / "lake", [path] * 100)
+    pool, fetched = pool_of(f"counting://{root}", 20_000)
+    assert fetched <= 0.1 * lake_bytes(root)
+    found = np.average(pool.frame.data["x"].to_numpy(), weights=pool.weights)
+    assert found == pytest.approx(x.mean(), abs=0.05)
 
 
 def test_a_sorted_lake_of_few_row_groups_shows_all_its_levels(long, tmp_path):

@@ -120,6 +120,18 @@ def test_a_share_of_the_rows_in_the_second_order_sums(monkeypatch, family):
     both_ways(monkeypatch, untidy(family, "logit"), "y ~ x * g + text + C(small)", family=family)
 
 
+@pytest.mark.parametrize("terms", ["x + C(unsigned) + g + C(small) + text", "0 + x:g + text * g"])
+def test_large_categories_stay_apart_from_the_joint_ones(monkeypatch, terms):
+    table = untidy("poisson", "log")
+    both_ways(monkeypatch, table, f"y ~ {terms} + C(day)", family="poisson", groups="big")
+
+
+def test_gamma_weights_of_any_size(monkeypatch):
+    frame = simulate("gamma", "log", ROWS).to_pandas()
+    frame["w"] = np.exp(np.random.default_rng(0).uniform(-12, 12, ROWS))
+    both_ways(monkeypatch, frame, "y ~ x", family="gamma", weights="w")
+
+
 @pytest.mark.parametrize("response", ["I(z > 1)", "g", "text", "np.floor(np.minimum(z, 7))"])
 def test_responses_of_each_type(monkeypatch, response):
     both_ways(
@@ -160,3 +172,6 @@ def test_arrays_that_disagree_are_refused(monkeypatch):
         )
     with pytest.raises(ValueError, match="do not agree"):
         compiled(replace(settings, blocks=settings.blocks + 50), batch, totals)
+    for name in ("model_blocks", "counters", "partitions"):
+        with pytest.raises(ValueError, match="do not agree"):
+            compiled(replace(settings, **{name: getattr(settings, name) + 50}), batch, totals)
