@@ -8,6 +8,7 @@ coefficients back to formulaic's columns.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ import numpy as np
 
 from dask_mscle.formula.functions import Learned
 from dask_mscle.formula.model import Frame, Model
+from dask_mscle.formula.states import carried_states
 from dask_mscle.formula.values import Level
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.matrix import Block, Matrix
@@ -107,6 +109,16 @@ class Encoding:
     codings: tuple[Numeric | Category, ...]  # one per factor
     coded_terms: tuple[tuple[CodedTerm, ...], ...]  # for each term
     states: dict[str, Learned] = field(default_factory=dict)
+    # The model whose calls the keys of `states` spell. `replace` hands it to the next encoding.
+    _keyed_by: Model | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        """Keys spell out declared orders, so states must follow a model that has other orders."""
+        earlier, model = self._keyed_by, self.model
+        if self.states and earlier is not None and earlier.orders != model.orders:
+            states = carried_states(self.states, earlier.stateful_calls, model.stateful_calls)
+            object.__setattr__(self, "states", states)
+        object.__setattr__(self, "_keyed_by", model)
 
     @cached_property
     def categories(self) -> dict[int, Category]:
@@ -304,7 +316,8 @@ class Encoding:
             for c in self.codings
         ]
         coded = [[[list(pair) for pair in part] for part in term] for term in self.coded_terms]
-        return {**self.model.to_json(), "codings": codings, "coded": coded, "states": self.states}
+        states = copy.deepcopy(self.states)
+        return {**self.model.to_json(), "codings": codings, "coded": coded, "states": states}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Encoding:

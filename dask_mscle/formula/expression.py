@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,16 @@ from dask_mscle.errors import DataError, UsageError
 from dask_mscle.formula import missing, values
 from dask_mscle.formula.bands import Bands
 from dask_mscle.formula.checker import ARITHMETIC, COMPARISONS, Checker, has_column
-from dask_mscle.formula.functions import PLAIN, STATEFUL, Learned, apply_stateful
+from dask_mscle.formula.functions import (
+    PLAIN,
+    STATEFUL,
+    Learned,
+    Unlearned,
+    apply_stateful,
+    learn_stateful,
+)
 from dask_mscle.formula.orders import RANK, Declared, Orders, by_rank, ranks, telling
-from dask_mscle.formula.states import state_of
+from dask_mscle.formula.states import key_of
 from dask_mscle.formula.syntax import parse
 from dask_mscle.formula.values import TypeMismatch, Value
 from dask_mscle.stats.arrays import Array
@@ -102,10 +110,17 @@ class Expression:
 
     @property
     def stateful_calls(self) -> list[ast.Call]:
-        return self._calls(*STATEFUL)
+        """Each before those within it, in a sequence that declared orders do not change."""
+        return list(_stateful_within(self.tree))
+
+    def learn(self, batch: pa.RecordBatch, states: dict[str, Learned]) -> None:
+        """Put in `states` what each stateful call learns from these rows, the inner ones first."""
+        for call in reversed(self.stateful_calls):
+            with np.errstate(all="ignore"):
+                self.convert(_learn, call, batch, states)
 
     def evaluate(self, batch: pa.RecordBatch, states: dict[str, Learned] | None = None) -> Value:
-        """Stateful calls replay their entry in `states`, and learn it where there is none.
+        """Stateful calls replay their entry in `states`. It is an error if one has none.
 
         The result is missing in a row that is to be dropped, or that lies outside a `cut`, even
         where `fillna` or `where` would hide that. The caller alone knows if the row counts.
@@ -144,6 +159,19 @@ class Expression:
             return function(*arguments)
         except _MISFITS as error:
             raise DataError(f"Cannot use the {self.role} {self.text!r}: {error}.") from None
+        except Unlearned as name:
+            raise DataError(
+                f"Cannot use the {self.role} {self.text!r}: what {name} learned from the pilot's "
+                "rows is missing from the saved fit, subsample or state, and other rows would give "
+                "other values. Fit or sample again, with a new state if there is one."
+            ) from None
+
+
+def _stateful_within(node: ast.AST) -> Iterator[ast.Call]:
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) in STATEFUL:
+        yield node
+    for child in ast.iter_child_nodes(node):
+        yield from _stateful_within(child)
 
 
 def _setting(call: ast.Call) -> Any:
@@ -159,15 +187,29 @@ def _without(value: Value, rows: Array) -> Value:
     return value.take(pa.array(np.arange(len(rows)), mask=rows))
 
 
+def _stateful_inputs(
+    call: ast.Call, batch: pa.RecordBatch, states: dict[str, Learned]
+) -> tuple[str, Array, dict[str, Any]]:
+    """A checked stateful call's name, data and settings."""
+    assert isinstance(call.func, ast.Name)
+    settings = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+    return call.func.id, values.floats(_operand(call.args[0], batch, states)), settings
+
+
+def _learn(call: ast.Call, batch: pa.RecordBatch, states: dict[str, Learned]) -> None:
+    states[key_of(call, states)] = learn_stateful(*_stateful_inputs(call, batch, states))
+
+
+def _operand(node: ast.expr, batch: pa.RecordBatch, states: dict[str, Learned]) -> Value:
+    value = evaluate(node, batch, states)
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        raise TypeMismatch("poly and splines give several columns, so they must stand alone")
+    return value
+
+
 def evaluate(node: ast.expr, batch: pa.RecordBatch, states: dict[str, Learned]) -> Value:
     """Evaluate a checked tree. Logic is three-valued, as in SQL."""
-
-    def inner(child: ast.expr) -> Value:
-        value = evaluate(child, batch, states)
-        if isinstance(value, np.ndarray) and value.ndim > 1:
-            raise TypeMismatch("poly and splines give several columns, so they must stand alone")
-        return value
-
+    inner = partial(_operand, batch=batch, states=states)
     match node:
         case ast.Name(id=name):
             return batch.column(name)
@@ -194,8 +236,7 @@ def evaluate(node: ast.expr, batch: pa.RecordBatch, states: dict[str, Learned]) 
             return _setting(node)(inner(argument))
         case ast.Call(func=ast.Name(id=name), args=[argument]) if name == RANK:
             return ranks(inner(argument), _setting(node))
-        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=keywords):
-            settings = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in keywords}
-            state = state_of(node, states)
-            return apply_stateful(name, values.floats(inner(argument)), settings, state)
+        case ast.Call(func=ast.Name(id=name)) if name in STATEFUL:
+            state = states.get(key_of(node, states)) or {}
+            return apply_stateful(*_stateful_inputs(node, batch, states), state)
     raise AssertionError(f"unchecked syntax: {ast.dump(node)}")

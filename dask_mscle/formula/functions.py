@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,12 +77,57 @@ STATEFUL: dict[str, tuple[str, ...]] = {
     "cc": _CUBIC,
 }
 
+_BOUNDED_KNOTS = ("knots", "lower_bound", "upper_bound")
+# name: what its state must hold. formulaic takes any that is lacking from the rows at hand.
+_LEARNED: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("center", "scale", "standardize"), ("center", "scale")),
+    "poly": ("alpha", "norms2"),
+    "bs": _BOUNDED_KNOTS,
+    **dict.fromkeys(("cr", "cc"), (*_BOUNDED_KNOTS, "constraints")),
+}
+
+
+class Unlearned(Exception):
+    """A stateful call was to be replayed without all that it learned."""
+
+
+def learn_stateful(name: str, x: Array, settings: dict[str, Any]) -> Learned:
+    """Return what one of formulaic's transforms learns from `x`, as JSON values only."""
+    learned: Learned = {}
+    if settings.get("raw"):
+        return learned
+    usable = x[np.isfinite(x)]
+    with _transform(name, settings) as transform:
+        if (distinct := len(np.unique(usable))) < _values_needed(name, settings):
+            raise TypeMismatch(
+                f"the pilot's rows have only {distinct} distinct value(s) to learn it from. "
+                "Use the plain column, C(), poly with raw=True, or give knots and bounds"
+            )
+        transform(usable, _state=learned)
+        return json.loads(json.dumps(learned, default=lambda array: array.tolist()))
+
 
 def apply_stateful(name: str, x: Array, settings: dict[str, Any], state: Learned) -> Array:
-    """Run one of formulaic's transforms, giving (rows,) or (columns, rows).
+    """Replay a transform from its `state`, giving (rows,) or (columns, rows)."""
+    if not settings.get("raw") and not _is_whole(name, state):
+        raise Unlearned(name)
+    finite = np.isfinite(x)
+    with _transform(name, settings) as transform:
+        replayed = {key: _thawed(value) for key, value in state.items()}
+        result = transform(np.where(finite, x, 0.0), _state=replayed)
+    columns = np.array(list(result.values())) if isinstance(result, dict) else np.array(result).T
+    return np.where(finite, columns, np.nan)
 
-    An empty `state` is filled, with JSON values only, from `x`; a filled one is replayed.
-    """
+
+def _is_whole(name: str, state: Learned) -> bool:
+    # Only poly takes a null for something that is yet to be learned.
+    held = [key for key, value in state.items() if value is not None or name != "poly"]
+    return set(_LEARNED[name]).issubset(held)
+
+
+@contextlib.contextmanager
+def _transform(name: str, settings: dict[str, Any]) -> Iterator[Callable[..., Any]]:
+    """Give formulaic's function with these settings, and raise its errors as `TypeMismatch`."""
     from formulaic.transforms import TRANSFORMS
 
     sizes = [settings.get(key) for key in ("df", "degree")]
@@ -91,29 +138,15 @@ def apply_stateful(name: str, x: Array, settings: dict[str, Any], state: Learned
     if name == "bs":
         # Continuing the end pieces spans the same functions as wider boundary knots would.
         settings = {**settings, "extrapolation": "extend"}
-    finite = np.isfinite(x)
     try:
-        # A raw polynomial learns nothing, so it comes here for every batch.
-        if not state and len(x) and (finite.any() or not settings.get("raw")):
-            if (distinct := len(np.unique(x[finite]))) < _values_needed(name, settings):
-                raise TypeMismatch(
-                    f"the pilot's rows have only {distinct} distinct value(s) to learn it from. "
-                    "Use the plain column, C(), poly with raw=True, or give knots and bounds"
-                )
-            learned: Learned = {}
-            TRANSFORMS[name](x[finite], **settings, _state=learned)
-            state.update(json.loads(json.dumps(learned, default=lambda array: array.tolist())))
-        replayed = {key: _thawed(value) for key, value in state.items()}
-        result = TRANSFORMS[name](np.where(finite, x, 0.0), **settings, _state=replayed)
+        yield partial(TRANSFORMS[name], **settings)
     except (ValueError, TypeError, IndexError, np.linalg.LinAlgError) as error:
         raise TypeMismatch(str(error).rstrip(".")) from None
-    columns = np.array(list(result.values())) if isinstance(result, dict) else np.array(result).T
-    return np.where(finite, columns, np.nan)
 
 
 def _values_needed(name: str, settings: dict[str, Any]) -> int:
     if name == "poly":
-        return 1 if settings.get("raw") else settings.get("degree", 1) + 1
+        return settings.get("degree", 1) + 1
     if name in ("center", "scale", "standardize"):
         learns_spread = settings.get("scale", settings.get("rescale", name != "center")) is True
         return 2 if learns_spread else 1

@@ -33,10 +33,9 @@ def is_category(factor: Factor, frame: Frame, states: dict[str, Learned]) -> boo
 
 def learn_states(model: Model, frame: Frame) -> dict[str, Learned]:
     """Means, knots and the like, from rows that stand for the lake with equal weights."""
-    expressions = [factor.expression for factor in model.factors if factor.expression.stateful]
-    states = blank_states(call for one in expressions for call in one.stateful_calls)
-    for expression in expressions:
-        expression.evaluate(frame.data, states)
+    states = blank_states(model.stateful_calls)
+    for factor in model.factors:
+        factor.expression.learn(frame.data, states)
     return states
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
@@ -223,6 +224,10 @@ class Model:
         """Every expression that a used row must give a value for."""
         parts = [getattr(self, f.name) for f in fields(self) if f.name != "filter"]
         return list(_expressions(parts))
+
+    @property
+    def stateful_calls(self) -> list[ast.Call]:
+        return [call for factor in self.factors for call in factor.expression.stateful_calls]
 
     @property
     def intercept(self) -> bool:

@@ -6,7 +6,7 @@ The keys are saved with a fit, so they must not depend on how a Python version p
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 
 from dask_mscle.formula.bands import Bands
@@ -23,11 +23,20 @@ def blank_states(calls: Iterable[ast.Call]) -> dict[str, Learned]:
     return states
 
 
-def state_of(call: ast.expr, states: dict[str, Learned]) -> Learned:
-    """Return the call's entry, which is empty until it has been learned."""
-    if (key := _full_key(call)) in states:
-        return states[key]
-    return states.setdefault(_short_key(call), {})
+def key_of(call: ast.expr, states: dict[str, Learned]) -> str:
+    """Return the key under which `states` has the call's entry, or is to have it."""
+    key = _full_key(call)
+    return key if key in states else _short_key(call)
+
+
+def carried_states(
+    states: dict[str, Learned], earlier: Sequence[ast.Call], calls: Sequence[ast.Call]
+) -> dict[str, Learned]:
+    """Return what the `earlier` calls learned, under the keys of the `calls` in their places."""
+    carried = blank_states(calls)
+    for old, new in zip(earlier, calls, strict=True):
+        carried[key_of(new, carried)] = states.get(key_of(old, states), {})
+    return carried
 
 
 def _short_key(call: ast.expr) -> str:

@@ -152,10 +152,10 @@ def test_calls_with_the_same_words_in_another_order_learn_apart(tmp_path):
 
 
 def test_a_set_of_texts_has_one_state_in_every_process():
-    """Any order but a fixed one would make another process learn it again, from its own rows."""
+    """Any order but a fixed one would leave another process without what was learned."""
     states = {}
     expression = Expression.parse("center(g in {'f', 'b', 'e', 'a', 'd', 'x', 'y'})", "term")
-    expression.evaluate(pa.record_batch({"g": ["a", "c"]}), states)
+    expression.learn(pa.record_batch({"g": ["a", "c"]}), states)
     assert list(states) == ["center g In a b d e f x y"]
 
 
