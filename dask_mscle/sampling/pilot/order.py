@@ -69,23 +69,23 @@ def kinds_of_order(model: Model, batches: Sequence[Runs]) -> tuple[bool, bool]:
 @np.errstate(all="ignore")
 def parts_differ(frame: Frame, weights: Array, *partings: Array) -> list[bool]:
     """For each numbering of the rows, whether some part has another mean in some column."""
-    some = slice(None, None, len(weights) // _MOST_ROWS + 1)
-    weights, found = weights[some], [False] * len(partings)
-    for values in _compared(frame, some):
+    columns, weights, numberings = _comparison(frame, weights, partings)
+    found = [False] * len(numberings)
+    for values in columns:
         terms = weights * (values - np.average(values, weights=weights)) * (np.ptp(values) > 0)
-        for index, parts in enumerate(partings):
-            found[index] |= some_part_differs(terms, weights, parts[some])
+        for index, parts in enumerate(numberings):
+            found[index] |= some_part_differs(terms, weights, parts)
     return found
 
 
 @np.errstate(all="ignore")
 def last_part_stands_out(frame: Frame, weights: Array, parts: Array) -> bool:
     """Whether its mean in some column is further from the others' than those are apart."""
-    some = slice(None, None, len(weights) // _MOST_ROWS + 1)
-    weights, parts = weights[some], np.unique(parts[some], return_inverse=True)[1]
+    columns, weights, (parts,) = _comparison(frame, weights, [parts])
+    parts = np.unique(parts, return_inverse=True)[1]
     sizes = np.bincount(parts, weights)
     noise = np.bincount(parts, weights**2) / sizes**2
-    for values in _compared(frame, some) if len(sizes) > 2 else ():
+    for values in columns if len(sizes) > 2 else ():
         values -= values[0]
         means = np.bincount(parts, weights * values) / sizes
         by_chance = noise * np.average((values - means.mean()) ** 2, weights=weights)
@@ -95,7 +95,15 @@ def last_part_stands_out(frame: Frame, weights: Array, parts: Array) -> bool:
     return False
 
 
-def _compared(frame: Frame, rows: slice) -> Iterator[Array]:
+def _comparison(
+    frame: Frame, weights: Array, partings: Sequence[Array]
+) -> tuple[Iterator[Array], Array, list[Array]]:
+    """The columns, weights and numberings of the evenly spaced rows on which parts are compared."""
+    rows = slice(None, None, len(weights) // _MOST_ROWS + 1)
+    return _compared_columns(frame, rows), weights[rows], [parts[rows] for parts in partings]
+
+
+def _compared_columns(frame: Frame, rows: slice) -> Iterator[Array]:
     """Some columns as numbers, text by its codes."""
     for column in frame.data.columns[:_MOST_COLUMNS]:
         column = column.indices if pa.types.is_dictionary(column.type) else column
