@@ -12,10 +12,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 from dask_mscle.lake.parquet.arrow_reader import chunk_span
+from dask_mscle.lake.parquet.levels import FetchedFile
 from dask_mscle.lake.parquet.planned_file import LARGE_FOOTER_BYTES, Contents, PlannedFile
 from dask_mscle.lake.values import Piece
 from dask_mscle.storage.filesystems import Store
@@ -178,45 +180,19 @@ class Fetcher:
             self._ahead -= block.end - block.start
 
 
-class RemoteFile:
-    """A file for Arrow to read. What no block holds is fetched on the spot.
-
-    Attributes
-    ----------
-    failure
-        The error of a failed fetch. Arrow may pass it on as if the file were corrupt.
-    """
-
-    closed = False
+class RemoteFile(FetchedFile):
+    """A file that is served from `blocks`. What no block holds is fetched on the spot."""
 
     def __init__(
         self, fetcher: Fetcher, planned: PlannedFile, blocks: Sequence[Block] = ()
     ) -> None:
-        self.failure: BaseException | None = None
+        super().__init__(partial(fetcher.store.read, planned.file, planned.path), planned.file.size)
         self._fetcher = fetcher
-        self._planned = planned
         self._blocks = blocks
         self._ends = [block.end for block in blocks]
-        self._position = 0
 
-    def close(self) -> None:
-        pass
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._planned.file.size)[whence]
-        return self._position
-
-    def read(self, size: int) -> Any:
-        start, end = self._position, min(self._position + size, self._planned.file.size)
-        try:
-            parts = list(self._parts(start, end))
-        except BaseException as error:
-            self.failure = error
-            raise
-        self._position = max(start, end)
+    def _between(self, start: int, end: int) -> bytes | memoryview:
+        parts = list(self._parts(start, end))
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def _parts(self, start: int, end: int) -> Iterator[bytes | memoryview]:
@@ -241,6 +217,3 @@ class RemoteFile:
             yield self._fetch(start, end)
         if blocks:
             self._fetcher.top_up()
-
-    def _fetch(self, start: int, end: int) -> bytes:
-        return self._fetcher.store.read(self._planned.file, self._planned.path, start, end)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -15,9 +15,9 @@ from dask_mscle.errors import DataError
 from dask_mscle.lake.declared import Unmatchable
 from dask_mscle.lake.discovery.names import other_format
 from dask_mscle.lake.parquet.arrow_reader import DECODE_ERRORS, chunk_getter, chunk_span
-from dask_mscle.lake.parquet.levels import bins_of, dictionary_levels
+from dask_mscle.lake.parquet.levels import Fetch, bins_of, dictionary_levels
 from dask_mscle.lake.parquet.mending import open_footer
-from dask_mscle.lake.parquet.openings import Openings
+from dask_mscle.lake.parquet.openings import Openings, Span
 from dask_mscle.lake.parquet.ranges import stored_range
 from dask_mscle.lake.parquet.stored import Layout, Layouts, Stored
 from dask_mscle.lake.values import UNKNOWN_RANGE, Range, damaged, unreadable
@@ -127,50 +127,96 @@ class FooterReader:
         reader, problems = open_footer(raw)
         metadata, layout = reader.metadata, self._layouts.of(reader, problems)
         columns = self._locate(layout, context)
-        chunks_of = _checked_chunks(file, metadata, columns, file.size - len(raw))
-        ranged = [name for name in self._statistics if name in columns]
-        paged: dict[str, dict[Any, None]] = {
-            name: {} for name, stored in columns.items() if stored.has_order_in_pages
-        }
+        ranged = {name: columns[name] for name in self._statistics if name in columns}
         fetch = partial(self._store.read, file, path)
-        openings = Openings(fetch, layout.writer.created_by)
+        openings, orders = Openings(fetch, layout.writer.created_by), _Orders(fetch, columns)
         all_null = [n for n, one in columns.items() if one.is_flat and one.has_sound_statistics]
         groups = []
-        first_row = 0
-        for number in range(metadata.num_row_groups):
-            group = metadata.row_group(number)
-            rows = group.num_rows
-            if rows < 0 or group.num_columns != metadata.num_columns:
-                raise damaged(file, f"its footer misdescribes row group {number}")
-            if not rows:
-                continue
-            chunks, spans = chunks_of(number, rows)
-            size = sum(end - start for start, _, end in spans.values())
-            opening = openings.bytes_of(spans.values(), rows)
-            all_null = [n for n in all_null if _is_all_null(chunks[columns[n].leaves[0]], rows)]
-            ranges = {name: _range(columns[name], chunks, rows) for name in ranged}
-            for name, found in paged.items():
-                stored = columns[name]
-                found[dictionary_levels(fetch, chunks[stored.leaves[0]], stored.kind)] = None
-            groups.append(RowGroup(number, first_row, rows, size, opening, ranges))
-            first_row += rows
-        if first_row != metadata.num_rows:
-            raise damaged(file, f"its footer gives both {metadata.num_rows} and {first_row} rows")
-        for name, stored in columns.items():
-            if stored.labels and stored.labels.are_bins and groups:
-                paged[name] = {bins_of(fetch, file.size, metadata, stored): None}
-        levels = {name: self._shared(tuple(found)) for name, found in paged.items()}
+        for group in _checked_groups(file, metadata, columns, file.size - len(raw)):
+            groups.append(group.in_brief(openings, ranged))
+            all_null = [name for name in all_null if group.is_all_null(columns[name])]
+            orders.add_dictionaries(group)
+        if groups:
+            orders.add_bins(file.size, metadata)
+        levels = {name: self._shared(tuple(found)) for name, found in orders.found.items()}
         checksum = zlib.crc32(raw)
         return Footer(len(raw), checksum, layout, columns, tuple(groups), tuple(all_null), levels)
 
 
+@dataclass(frozen=True, slots=True)
+class _CheckedGroup:
+    """A row group that has rows, with the selected columns' chunks and their spans by leaf."""
+
+    number: int
+    first_row: int
+    rows: int
+    chunks: Chunks
+    spans: Mapping[int, Span]
+
+    def in_brief(self, openings: Openings, ranged: Mapping[str, Stored]) -> RowGroup:
+        size = sum(end - start for start, _, end in self.spans.values())
+        opening = openings.bytes_of(self.spans.values(), self.rows)
+        ranges = {name: self._range(stored) for name, stored in ranged.items()}
+        return RowGroup(self.number, self.first_row, self.rows, size, opening, ranges)
+
+    def chunk(self, stored: Stored) -> Any:
+        return self.chunks[stored.leaves[0]]
+
+    def is_all_null(self, stored: Stored) -> bool:
+        chunk = self.chunk(stored)
+        # Nulls take next to no room, which rules out most chunks before decoding their statistics.
+        if chunk.total_compressed_size > 256 + self.rows // 4:
+            return False
+        found = chunk.statistics
+        return found is not None and found.has_null_count and found.null_count == self.rows
+
+    def _range(self, stored: Stored) -> Range:
+        if not stored.has_sound_statistics:
+            return UNKNOWN_RANGE
+        return stored_range(self.chunk(stored), stored.kind, self.rows)
+
+
+class _Orders:
+    """Gathers, in `found`, the distinct lists of levels of each ordered column of one file."""
+
+    def __init__(self, fetch: Fetch, columns: Mapping[str, Stored]) -> None:
+        self._fetch, self._columns = fetch, columns
+        self._paged = {name: one for name, one in columns.items() if one.has_order_in_pages}
+        self.found: dict[str, dict[Any, None]] = {name: {} for name in self._paged}
+
+    def add_dictionaries(self, group: _CheckedGroup) -> None:
+        for name, stored in self._paged.items():
+            levels = dictionary_levels(self._fetch, group.chunk(stored), stored.kind)
+            self.found[name][levels] = None
+
+    def add_bins(self, file_size: int, metadata: Any) -> None:
+        for name, stored in self._columns.items():
+            if stored.labels and stored.labels.are_bins:
+                self.found[name] = {bins_of(self._fetch, file_size, metadata, stored): None}
+
+
+def _checked_groups(
+    file: DataFile, metadata: Any, columns: Mapping[str, Stored], data_end: int
+) -> Iterator[_CheckedGroup]:
+    """Yield the row groups that have rows. The count of all rows is checked after the last."""
+    chunks_of = _checked_chunks(file, metadata, columns, data_end)
+    first_row = 0
+    for number in range(metadata.num_row_groups):
+        group = metadata.row_group(number)
+        rows = group.num_rows
+        if rows < 0 or group.num_columns != metadata.num_columns:
+            raise damaged(file, f"its footer misdescribes row group {number}")
+        if rows:
+            yield _CheckedGroup(number, first_row, rows, *chunks_of(number, rows))
+            first_row += rows
+    if first_row != metadata.num_rows:
+        raise damaged(file, f"its footer gives both {metadata.num_rows} and {first_row} rows")
+
+
 def _checked_chunks(
     file: DataFile, metadata: Any, columns: Mapping[str, Stored], data_end: int
-) -> Callable[[int, int], tuple[Chunks, dict[int, tuple[int, int, int]]]]:
-    """Return a function of a row group's number and rows, which gives its chunks by leaf.
-
-    It also gives where each chunk starts, where its data pages do, and where it ends.
-    """
+) -> Callable[[int, int], tuple[Chunks, dict[int, Span]]]:
+    """Return a function of a row group's number and rows, which gives its chunks and spans."""
     for name, stored in columns.items():
         if stored.problem is not None:
             raise unreadable(file, name, stored.problem, "Rewrite it with a common type")
@@ -178,7 +224,7 @@ def _checked_chunks(
     flat = {stored.leaves[0] for stored in columns.values() if stored.is_flat}
     chunks_of = chunk_getter(metadata, file.size, list(owners))
 
-    def checked(number: int, rows: int) -> tuple[Chunks, dict[int, tuple[int, int, int]]]:
+    def checked(number: int, rows: int) -> tuple[Chunks, dict[int, Span]]:
         try:
             chunks = chunks_of(number)
         except DECODE_ERRORS:
@@ -212,20 +258,6 @@ def _refuse_sound_column(
                 raise unreadable(file, name, "it is encrypted", "Give a decrypted copy") from None
             if isinstance(error, pa.ArrowNotImplementedError) or "codec" in str(error).lower():
                 raise unreadable(file, name, error, "Rewrite it with Zstandard") from None
-
-
-def _range(stored: Stored, chunks: Chunks, rows: int) -> Range:
-    if not stored.has_sound_statistics:
-        return UNKNOWN_RANGE
-    return stored_range(chunks[stored.leaves[0]], stored.kind, rows)
-
-
-def _is_all_null(chunk: Any, rows: int) -> bool:
-    # Nulls take next to no room, which rules out most chunks before their statistics are decoded.
-    if chunk.total_compressed_size > 256 + rows // 4:
-        return False
-    statistics = chunk.statistics
-    return statistics is not None and statistics.has_null_count and statistics.null_count == rows
 
 
 def _not_parquet(file: DataFile, start: bytes) -> DataError:

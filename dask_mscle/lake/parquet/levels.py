@@ -69,7 +69,7 @@ def _texts(plain: bytes, count: int) -> Iterator[str]:
 def bins_of(fetch: Fetch, size: int, metadata: Any, stored: Stored) -> tuple[Bin, ...]:
     """Return the distinct bins of a column. Only its rows tell them, so all of those are read."""
     assert stored.labels is not None
-    file = _FetchedFile(fetch, size)
+    file = FetchedFile(fetch, size)
     reader = open_reader(pa.PythonFile(file, "r"), metadata=metadata, buffer_size=_BUFFER_BYTES)
     groups = range(metadata.num_row_groups)
     bins: set[Bin] = set()
@@ -91,13 +91,19 @@ def order_of_bins(found: Sequence[Sequence[Bin]]) -> Order:
     return tuple(label for _, _, label in bins) if len(bins) <= _MOST_LEVELS else ()
 
 
-class _FetchedFile:
-    """A file for Arrow to read. `failure` is a failed fetch, which Arrow would call corruption."""
+class FetchedFile:
+    """A file for Arrow to read, whose bytes come from `fetch(start, end)`.
+
+    Attributes
+    ----------
+    failure
+        The error of a failed fetch. Arrow may pass it on as if the file were corrupt.
+    """
 
     closed = False
 
     def __init__(self, fetch: Fetch, size: int) -> None:
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         self._fetch, self._size, self._position = fetch, size, 0
 
     def close(self) -> None:
@@ -106,13 +112,19 @@ class _FetchedFile:
     def tell(self) -> int:
         return self._position
 
-    def seek(self, offset: int, whence: int = 0) -> None:
+    def seek(self, offset: int, whence: int = 0) -> int:
         self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
 
-    def read(self, size: int) -> bytes:
-        start, self._position = self._position, min(self._position + size, self._size)
+    def read(self, size: int) -> bytes | memoryview:
+        start, end = self._position, min(self._position + size, self._size)
         try:
-            return self._fetch(start, self._position)
-        except Exception as error:
+            data = self._between(start, end)
+        except BaseException as error:
             self.failure = error
             raise
+        self._position = max(start, end)
+        return data
+
+    def _between(self, start: int, end: int) -> bytes | memoryview:
+        return self._fetch(start, end)
