@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from dask_mscle.stats.arrays import Array
-from dask_mscle.stats.families.base import ClassFamily, Derivatives, Prior
+from dask_mscle.stats.families.base import ClassFamily, Derivatives, Family, Prior
 from dask_mscle.stats.families.links import LINKS
 
 
@@ -17,20 +19,12 @@ def logistic(log_odds: Array) -> Array:
     return np.reciprocal(values, out=values)
 
 
-class Binomial(ClassFamily):
+class BinaryFamily(Family):
+    """What follows from a binary link, whether a row is one trial or several."""
+
     name = "binomial"
-    links = tuple(LINKS)
-    most_classes = 2
+    links: ClassVar[tuple[str, ...]] = tuple(LINKS)
     is_binary = True
-
-    def mean(self, eta: Array) -> Array:
-        log_odds = LINKS[self.link].log_odds(eta[0])[0]
-        return logistic(np.stack([-log_odds, log_odds]))
-
-    def score(self, y: Array, eta: Array, log_dispersion: float) -> Array:
-        log_odds, slope, _ = LINKS[self.link].log_odds(eta[0])
-        residual = y - logistic(log_odds)
-        return (residual if self.link == "logit" else residual * slope)[None]
 
     @property
     def is_canonical(self) -> bool:
@@ -42,6 +36,23 @@ class Binomial(ClassFamily):
 
     def predictor_bounds(self, eta: Array) -> tuple[float, float] | None:
         return LINKS[self.link].bounds
+
+    def start(self, y: Array, weights: Array, offset: Array, outputs: int) -> tuple[Array, float]:
+        rate = np.clip(np.average(y, weights=weights), 1e-9, 1 - 1e-9)
+        return np.array([LINKS[self.link].predictor(rate) - np.average(offset, weights=weights)]), 0
+
+
+class Binomial(BinaryFamily, ClassFamily):
+    most_classes = 2
+
+    def mean(self, eta: Array) -> Array:
+        log_odds = LINKS[self.link].log_odds(eta[0])[0]
+        return logistic(np.stack([-log_odds, log_odds]))
+
+    def score(self, y: Array, eta: Array, log_dispersion: float) -> Array:
+        log_odds, slope, _ = LINKS[self.link].log_odds(eta[0])
+        residual = y - logistic(log_odds)
+        return (residual if self.link == "logit" else residual * slope)[None]
 
     def residual_profile(self, eta: Array, log_dispersion: float, prior: Prior) -> Array:
         return self.mean(eta)[::-1] * (LINKS[self.link].log_odds(eta[0])[1] * prior.size)
@@ -70,7 +81,3 @@ class Binomial(ClassFamily):
             expected,
             expected if self.link == "logit" else observed,
         )
-
-    def start(self, y: Array, weights: Array, offset: Array, outputs: int) -> tuple[Array, float]:
-        rate = np.clip(np.average(y, weights=weights), 1e-9, 1 - 1e-9)
-        return np.array([LINKS[self.link].predictor(rate) - np.average(offset, weights=weights)]), 0

@@ -12,7 +12,7 @@ import scipy
 
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.base import Derivatives, Prior, Saturated
-from dask_mscle.stats.families.binomial import Binomial, logistic
+from dask_mscle.stats.families.binomial import BinaryFamily, logistic
 from dask_mscle.stats.families.links import LINKS
 from dask_mscle.stats.families.scalar import KeepRule, ScalarFamily
 from dask_mscle.stats.families.special import log_poisson, not_counts
@@ -29,23 +29,13 @@ def _log_binomial(y: Array, trials: Any, successes: Array, failures: Array) -> A
     return both - log_poisson(trials, trials)
 
 
-class Proportion(ScalarFamily):
-    name = Binomial.name
-    links = Binomial.links
-    counts = is_binary = True
+class Proportion(BinaryFamily, ScalarFamily):
+    counts = True
     instead = "the trials of a row may not be independent"
 
     @property
     def log_mean(self) -> bool:
         return False
-
-    @property
-    def is_canonical(self) -> bool:
-        return self.link == "logit"
-
-    @property
-    def loop(self) -> str:
-        return f"binomial-{self.link}"
 
     @property
     def support(self) -> str:
@@ -59,9 +49,6 @@ class Proportion(ScalarFamily):
             "Successes go with trials, and a proportion with its denominator as weights. For two "
             "classes that are stored as numbers, name the event."
         )
-
-    def predictor_bounds(self, eta: Array) -> tuple[float, float] | None:
-        return LINKS[self.link].bounds
 
     def outcomes(self, y: Array, prior: Prior) -> Array:
         """0 for no success, 1 for some, 2 for no failure."""
@@ -130,9 +117,6 @@ class Proportion(ScalarFamily):
             return scipy.special.betainc(knot + 1, rest, mean / dispersion) * (knot < dispersion)
         below = scipy.special.betainc(rest, knot + 1, 1 - mean / dispersion)
         return np.where(knot < dispersion, below, 1.0)
-
-    def start(self, y: Array, weights: Array, offset: Array, outputs: int) -> tuple[Array, float]:
-        return Binomial(self.link).start(y, weights, offset, outputs)
 
     def draw(self, mean: Array, dispersion: float, random: np.random.Generator) -> Array:
         return random.binomial(1, mean)

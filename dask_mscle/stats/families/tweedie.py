@@ -36,7 +36,7 @@ class Tweedie(NumericFamily):
 
     @property
     def loop(self) -> str:
-        return {1: "poisson", 2: "gamma"}.get(self.exponent, "tweedie")  # type: ignore[call-overload]
+        return {1.0: "poisson", 2.0: "gamma"}.get(self.exponent, "tweedie")
 
     @property
     def support(self) -> str:
