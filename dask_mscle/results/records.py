@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
@@ -149,7 +150,7 @@ class Recorded:
         >>> dm.fit(frame, **fit.provenance["options"]).rows == fit.rows
         True
         """
-        return self._run.provenance
+        return copy.deepcopy(self._run.provenance)
 
     @property
     def level_counts(self) -> pd.DataFrame:

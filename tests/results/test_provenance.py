@@ -91,3 +91,10 @@ def test_an_object_that_was_recorded_by_name_is_asked_for():
         recorded = dm.subsample(frame, FORMULA, **options, pilot=pilot).provenance["options"]
         with pytest.raises(dm.UsageError, match="Pass that object again"):
             dm.subsample(frame, **recorded)
+
+
+def test_editing_the_options_for_another_run_leaves_the_record_alone():
+    sample = quietly(dm.subsample, data(), FORMULA, family="binomial", n=1000, seed=3)
+    for result in (sample, quietly(sample.fit)):
+        result.provenance["options"]["seed"] = 4
+        assert result.provenance["options"]["seed"] == 3
