@@ -200,6 +200,20 @@ def test_lr_undecided(frame):
 
 
 @pytest.mark.filterwarnings("error::dask_mscle.MscleWarning")
+def test_groups_ignored(frame):
+    options = {"formula": "y ~ x", "family": "binomial", "n": 2000}
+    with pytest.raises(dm.UsageError, match="leave covariance 'model' out"):
+        dm.fit(frame, groups="row", covariance="model", **options)
+    sample = dm.subsample(frame, groups="row", **options)
+    with pytest.warns(dm.MscleWarning, match="groups_ignored.*Leave covariance out"):
+        result = sample.fit(covariance="model")
+    assert "groups_ignored" in codes(result) and "groups_ignored" in codes(result.refined)
+    assert not sample.fit().warnings
+    assert not sample.fit("refined", covariance="model", penalty=1e-4).warnings
+    assert not dm.subsample(frame, **options).fit(covariance="model").warnings
+
+
+@pytest.mark.filterwarnings("error::dask_mscle.MscleWarning")
 def test_lr_unclustered(frame):
     large, small = (fit(frame, formula=formula, groups="row") for formula in ("y ~ x", "y ~ 1"))
     with pytest.warns(dm.MscleWarning, match="lr_unclustered.*wald_test"):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pyarrow as pa
 
-from dask_mscle.errors import DataError, UsageError
+from dask_mscle.errors import DataError, Notice, UsageError
 from dask_mscle.estimation.exact import LakeAccess
 from dask_mscle.estimation.fitting import Fitter, chosen_estimator, sample_notices
 from dask_mscle.estimation.preparation import Preparation
@@ -38,6 +38,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 2
+_GROUPS_IGNORED = Notice(
+    "groups_ignored",
+    "Covariance 'model' takes rows to be independent, so these standard errors ignore the "
+    "subsample's groups and may be far too small. Leave covariance out for clustered ones.",
+)
 
 
 class Subsample(Recorded):
@@ -161,6 +166,12 @@ class Subsample(Recorded):
         FitError
             If the estimate does not exist or was not found.
 
+        Warns
+        -----
+        MscleWarning
+            For each of the fit's `warnings`. Where `dask_mscle.fit` refuses ``covariance="model"``
+            beside `groups`, this gives unclustered standard errors and `groups_ignored`.
+
         Examples
         --------
         >>> sample.fit("refined").params.round(1).to_dict()
@@ -232,6 +243,8 @@ class Subsample(Recorded):
         record = replace(
             self._run, seconds=seconds, provenance={**self.provenance, "options": used}
         )
+        if "groups" in sample.encoding.model.roles and found.results["covariance"] == "model":
+            record = replace(record, warnings=(*record.warnings, _GROUPS_IGNORED))
         return Fit(FitContent.of(found, record))
 
     def _sample(self) -> Sample:

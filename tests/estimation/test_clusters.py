@@ -76,7 +76,7 @@ def test_every_estimator_covers_where_unclustered_errors_do_not():
         options = {"family": "gaussian", "n": 2000, "groups": "user", "scheduler": "sync"}
         sample = dm.subsample(table, "y ~ treated", seed=seed, **options)
         fits = [sample.fit(name) for name in ("mscle", "ipw", "refined")]
-        fits.append(sample.fit("refined", covariance="model"))
+        fits.append(quietly(sample.fit, "refined", covariance="model"))
         hits.append([abs(fit.tvalues.iloc[1]) < 1.96 for fit in fits])
     *rates, unclustered = np.mean(hits, axis=0)
     assert min(rates) >= 0.85 and unclustered < 0.6

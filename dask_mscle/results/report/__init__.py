@@ -36,6 +36,7 @@ _HEADLINES = {
     "constant_category": "A category has only one level",
     "damaged_files_skipped": "Damaged files were left out",
     "few_clusters": "There are few clusters",
+    "groups_ignored": "The standard errors ignore the groups",
     "keep_rate_unused": "A keep rate is for a class that the data lacks",
     "level_few_rows": "Some levels have very few rows",
     "level_not_sampled": "Some levels are not in the subsample",
