@@ -237,6 +237,17 @@ def test_wald_singular(frame, term):
 
 
 @pytest.mark.filterwarnings("error::dask_mscle.MscleWarning")
+def test_constraint_ambiguous(frame):
+    result = fit(frame.rename(columns={"z": "0"}), formula="y ~ x + `0`")
+    for test in (result.t_test, result.wald_test):
+        with pytest.warns(dm.MscleWarning, match="constraint_ambiguous.*backticks") as caught:
+            test("x = 0")
+        assert caught[0].filename == __file__
+    expected = result.tvalues[["x", "0"]]
+    np.testing.assert_allclose(result.t_test("x = 0.0, `0` = 0.0").tvalue, expected)
+
+
+@pytest.mark.filterwarnings("error::dask_mscle.MscleWarning")
 def test_not_a_ratio(frame):
     with pytest.warns(dm.MscleWarning, match="not_a_ratio.*compare predictions"):
         fit(frame, link="probit").exponentiated()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -16,8 +17,7 @@ from dask_mscle.stats.arrays import Array
 
 def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """(constraints, coefficients) weights, and the values that they are to add up to."""
-    texts = [given] if isinstance(given, str) else given
-    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+    if texts := _texts(given):
         table = np.array([row for text in texts for row in _read_text(text, names)])
         rows, values = table[:, :-1], -table[:, -1]
     else:
@@ -27,9 +27,28 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return rows, values
 
 
+def numbers_read_as_names(given: Any, names: Sequence[str]) -> list[str]:
+    """Those in the constraints' text that, without backticks, are also a coefficient's name."""
+    found = (match for text in _texts(given) for match in _name_pattern(names).finditer(text))
+    return sorted({match[0] for match in found if re.fullmatch(r"[\d.]+", match[0])})
+
+
+def _texts(given: Any) -> Sequence[str]:
+    """Empty for constraints that are not given as text."""
+    texts = [given] if isinstance(given, str) else given
+    is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
+    return texts if is_text else ()
+
+
+def _name_pattern(names: Sequence[str]) -> re.Pattern[str]:
+    # The longest name first, since a name may hold operators, commas and other names.
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.compile(rf"(?<![\w.])`?({choices})`?(?![\w.\[:])")
+
+
 def _read_arrays(given: Any, size: int) -> tuple[Array, Array]:
-    is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
     try:
+        is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
         rows = np.array(given[0] if is_pair else given, float, ndmin=2)
         values = np.broadcast_to(np.ravel(given[1]) if is_pair else 0.0, len(rows)).astype(float)
         if rows.shape[1:] == (size,) and np.isfinite(rows).all() and np.isfinite(values).all():
@@ -41,11 +60,8 @@ def _read_arrays(given: Any, size: int) -> tuple[Array, Array]:
 
 def _read_text(text: str, names: Sequence[str]) -> list[Array]:
     """Each constraint as weights and a constant that add up to zero. Nothing is run as code."""
-    # The longest name first, since a name may hold operators, commas and other names.
     places = {name: place for place, name in enumerate(names)}
-    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    pattern = rf"(?<![\w.])`?({choices})`?(?![\w.\[:])"
-    source = re.sub(pattern, lambda found: f" __{places[found[1]]} ", text)
+    source = _name_pattern(names).sub(lambda found: f" __{places[found[1]]} ", text)
     if unknown := re.search(
         r"(?<![\w.])(?!__\d)[^\W\d][\w.:]*(\[.*?\]|\(.*?\)(\[.*?\])?)?", source
     ):
@@ -60,7 +76,7 @@ def _read_text(text: str, names: Sequence[str]) -> list[Array]:
                 for side in re.split("==?", part)
             ]
             rows += [a - b for a, b in itertools.pairwise(sides)] or sides
-    except (SyntaxError, ValueError, IndexError, RecursionError):
+    except (SyntaxError, ValueError, IndexError, OverflowError, RecursionError):
         raise UsageError(
             f"Cannot read the constraint {text!r}. Write sums of coefficients times numbers, as "
             "in '2 * a - b = 0', with commas between constraints."
@@ -75,7 +91,7 @@ def _linear(node: ast.expr, size: int) -> Array:
         case ast.Name(id=name):
             result[:size][int(name[2:])] = 1
             return result
-        case ast.Constant(value=int() | float() as number) if np.isfinite(number):
+        case ast.Constant(value=int() | float() as number) if math.isfinite(number):
             result[-1] = number
             return result
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):

@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_mscle.errors import DataError, MscleWarning, UsageError, listing
 from dask_mscle.model.fitted import Fitted
-from dask_mscle.results.constraints import read_constraints
+from dask_mscle.results.constraints import numbers_read_as_names, read_constraints
 from dask_mscle.results.normal import quantile, two_sided_p
 from dask_mscle.results.records import Record
 from dask_mscle.stats.arrays import Array
@@ -103,6 +103,13 @@ class Tested:
             entry["term"] if entry["class"] is None else f"{entry['class']}:{entry['term']}"
             for entry in self._results["coefficients"]
         ]
+        if numbers := numbers_read_as_names(constraints, names):
+            _warn(
+                f"constraint_ambiguous: This reads {listing(numbers)} as the name of a "
+                "coefficient, not as a number. Put a name in backticks, and spell a number "
+                "another way, such as 0.0 for 0.",
+                depth=2,
+            )
         rows, values = read_constraints(constraints, names)
         if lacking := fitted.labels(rows.any(axis=0) & ~fitted.estimable):
             raise UsageError(f"The fit has no estimate for {lacking[0]}, so it cannot be tested.")
@@ -128,6 +135,11 @@ class Tested:
         ------
         UsageError
             If a constraint cannot be read or has no estimate, or the fit is penalised.
+
+        Warns
+        -----
+        MscleWarning
+            If a number in the text is also a coefficient's name, which is how it is read.
 
         Examples
         --------
@@ -158,6 +170,11 @@ class Tested:
         ------
         UsageError
             As for `t_test`, and if one constraint follows from the others or contradicts them.
+
+        Warns
+        -----
+        MscleWarning
+            As for `t_test`.
 
         Examples
         --------
@@ -285,8 +302,9 @@ def _wald_statistic(gaps: Array, covariance: Array) -> float:
     return float(gaps @ solver(covariance)(gaps))
 
 
-def _warn(text: str) -> None:
-    warnings.warn(text, MscleWarning, stacklevel=3)
+def _warn(text: str, depth: int = 1) -> None:
+    """Point at the user's line, which is `depth` calls above the function that warns."""
+    warnings.warn(text, MscleWarning, stacklevel=2 + depth)
 
 
 def _comparable(large: Tested, small: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -34,6 +34,12 @@ def test_constraints_that_make_no_sense(text):
         fit(n=20_000).wald_test(text)
 
 
+@pytest.mark.parametrize("given", ["x = 1" + "0" * 400, ([[1, 0], [1]], 0)], ids=["huge", "ragged"])
+def test_constraints_that_numpy_cannot_hold(given):
+    with pytest.raises(dm.UsageError):
+        fit(n=20_000).t_test(given)
+
+
 def test_the_likelihood_ratio():
     large, small = (reference_fit(FRAME, "poisson", "log", f) for f in (FORMULA, "y ~ x + z"))
     statistic, pvalue, df = fit().compare_lr_test(fit("y ~ x + z", seed=1))
