@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -20,10 +20,12 @@ from dask_mscle.model.sums.likelihoods import row_terms
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.base import PairWeights
 from dask_mscle.stats.linalg import proportional_change
+from dask_mscle.stats.threads import stretches
 
 # A larger matrix changes by the same amounts instead, which keeps its zeros and costs far less.
 _MOST_PROPORTIONAL = 1000
 _ROUNDING = 1e-13
+_COPIED_VALUES = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -218,7 +220,14 @@ class Anchored:
             return np.zeros((plain.size, plain.size))
         if 4 * len(rows) > len(weights):
             return plain.assemble(pairs, weights)
-        return plain.take(rows).assemble(lambda j, k: pairs(j, k)[rows], weights[rows])
+
+        def over(some: Array) -> Array:
+            return plain.take(some).assemble(lambda j, k: pairs(j, k)[some], weights[some])
+
+        # Each part makes a whole matrix, so it may as well copy as much.
+        step = max(_COPIED_VALUES, plain.size**2) // max(len(plain.matrix.dense), 1)
+        parts = stretches(len(rows), step)
+        return reduce(np.add, (over(rows[part]) for part in parts))
 
     def by_certainty(self, pairs: PairWeights, weights: Array) -> tuple[Array, Array]:
         """The subsample's sums over the rows that might not have been kept, and over the others."""

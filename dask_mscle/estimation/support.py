@@ -15,12 +15,14 @@ from dask_mscle.estimation.anchored import Anchored, Split
 from dask_mscle.model.fitted import Fitted
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.linalg import inverse, padded, quadratic_forms, submatrix
+from dask_mscle.stats.threads import stretches
 
 # The subsample's estimate may be off by less than this factor.
 _TOLERANCE = 3.0
 _FEWEST_EFFECTIVE_ROWS = 5.0
 # Only the rows of most leverage are looked at, as far as these many values allow.
 _MOST_VALUES, _ROWS_PER_PARAMETER, _AMPLE_ROWS = 4_000_000, 20, 1_000
+_CHUNK_VALUES = 250_000
 
 
 @dataclass(frozen=True)
@@ -77,16 +79,18 @@ def _effective_rows(at: Anchored, influence: Array, information: Array, variance
             _AMPLE_ROWS + _ROWS_PER_PARAMETER * len(influence),
         ),
     )
-    matrix = plain.matrix.take(rows)
-    moves = matrix.times(matrix.spread(influence.reshape(-1, plain.width)))
-    moves = moves.reshape(len(influence), outputs, len(rows))
-    informed = np.einsum("cjr,jr->cr", moves**2, own[:, rows])
-    pulled = (
-        np.einsum("cjr,jr->cr", moves, at.scores[:outputs, rows]) ** 2 / problem.prior_rate[rows]
-    )
+    table = plain.matrix.spread(influence.reshape(-1, plain.width))
+
+    def noise_of(rows: Array) -> Array:
+        moves = plain.matrix.take(rows).times(table).reshape(len(influence), outputs, len(rows))
+        informed = np.einsum("cjr,jr->cr", moves**2, own[:, rows])
+        pulled = np.einsum("cjr,jr->cr", moves, at.scores[:outputs, rows]) ** 2
+        pulled /= problem.prior_rate[rows]
+        return np.array([informed**2 @ problem.noise[rows], pulled**2 @ problem.noise[rows]])
+
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        noise = problem.noise[rows]
-        return np.array([information**2 / (informed**2 @ noise), variance**2 / (pulled**2 @ noise)])
+        parts = stretches(len(rows), max(_CHUNK_VALUES // len(table), 1))
+        return np.array([information, variance]) ** 2 / sum(noise_of(rows[some]) for some in parts)
 
 
 def _most_leverage(at: Anchored, information: Array, count: int) -> Array:

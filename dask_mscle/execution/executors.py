@@ -8,7 +8,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
@@ -215,10 +215,22 @@ def local_threads(options: AccessOptions) -> int:
     return 1 if options.scheduler == "sync" else options.threads or CPU_COUNT
 
 
-def threaded(threads: int) -> Executor:
+def _get_on_threads(graph: dict[Any, Any], root: Any, threads: int, **settings: Any) -> Any:
+    """The threads end with the graph, since Arrow's allocator keeps memory for each that lives."""
     from dask.threaded import get
 
-    return Executor(functools.partial(get, num_workers=threads), threads)
+    pool = ThreadPoolExecutor(threads, "mscle-task")
+    try:
+        result = get(graph, root, pool=pool, **settings)
+    finally:
+        # An error or an interrupt should not wait for the tasks that are running.
+        pool.shutdown(wait=False)
+    pool.shutdown()
+    return result
+
+
+def threaded(threads: int) -> Executor:
+    return Executor(functools.partial(_get_on_threads, threads=threads), threads)
 
 
 @contextlib.contextmanager

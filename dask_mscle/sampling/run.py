@@ -33,7 +33,7 @@ from dask_mscle.sampling.planning import Job
 from dask_mscle.sampling.scan.further_pass import sum_up
 from dask_mscle.sampling.scan.result import ScanResult, Target
 from dask_mscle.sampling.scan.scanner import Scanner
-from dask_mscle.sampling.scan.selection import response_classes, select_sample
+from dask_mscle.sampling.scan.selection import response_classes, select_sample, split_off
 from dask_mscle.sampling.work import Work
 from dask_mscle.storage.files import DataFile
 from dask_mscle.storage.outputs import Location
@@ -98,11 +98,11 @@ class Run:
                 log.info("scan: too few rows were held for n; reading again at a higher rate")
                 least = needed
         with timed(self.seconds, "scan"):
-            classes = response_classes(job, merged.tally)
-            rows, tally = (
-                select_sample(job, saved.pilot, merged, self._target(saved.pilot), classes),
-                merged.tally,
-            )
+            tally, target = merged.tally, self._target(saved.pilot)
+            classes = response_classes(job, tally)
+            release_memory()
+            merged, source = split_off(merged, job.kept_columns)
+            rows = select_sample(job, saved.pilot, merged, source, target, classes)
             del merged
             release_memory()
         log.info("scan: kept %s of %s usable rows", f"{len(rows):,}", f"{tally.rows.used:,}")

@@ -17,7 +17,7 @@ from dask_mscle.formula.model import Frame, Model
 from dask_mscle.lake import Batch, DamagedFileError, Split
 from dask_mscle.model.response import check_class_count, read_numbers
 from dask_mscle.model.weights import prior_of, usable_frame
-from dask_mscle.sampling.gather import contiguous
+from dask_mscle.sampling.gather import columns_of, contiguous
 from dask_mscle.sampling.pilot.choose import Choice
 from dask_mscle.sampling.pilot.order import (
     Runs,
@@ -183,7 +183,8 @@ def pooled(job: Job, draws: list[Draw]) -> Pool:
     batches = [batch for draw in draws for batch in draw.batches]
     if not sum(map(len, batches)):
         raise no_rows(job)
-    table = contiguous(pa.Table.from_batches(batches).unify_dictionaries())
+    table = pa.Table.from_batches(batches).unify_dictionaries()
+    table = pa.table(contiguous(columns_of(table)), schema=table.schema)
     return Pool(
         Frame(table.to_batches()[0], job.lake.location),
         np.concatenate([part for draw in draws for part in draw.weights]),

@@ -26,6 +26,7 @@ from dask_mscle.model.sums.plan import SumPlan
 from dask_mscle.model.watch import Groups
 from dask_mscle.model.weights import usable_frame
 from dask_mscle.sampling.external import External
+from dask_mscle.sampling.gather import LASTING
 from dask_mscle.sampling.pilot.rule import Pilot, Priorities
 from dask_mscle.sampling.randomness import row_uniforms, stream_words
 from dask_mscle.sampling.scan import result
@@ -317,5 +318,5 @@ def _squares(positions: Array) -> int:
 
 def _joined(parts: list[_Rows]) -> tuple[pa.RecordBatch, str]:
     """The rows, and where they come from."""
-    data = pa.concat_batches([part.data for part in parts]) if parts[1:] else parts[0].data
+    data = pa.concat_batches([part.data for part in parts], LASTING) if parts[1:] else parts[0].data
     return data, parts[0].file.path if parts[0].file == parts[-1].file else "the data"

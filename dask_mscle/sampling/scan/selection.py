@@ -16,7 +16,7 @@ from dask_mscle.interchange import to_arrow, to_numpy
 from dask_mscle.model.cells import RESPONSE, level_keys
 from dask_mscle.model.response import listed_classes, model_order
 from dask_mscle.model.sums import Tally
-from dask_mscle.sampling.gather import contiguous
+from dask_mscle.sampling.gather import Columns, columns_of, contiguous
 from dask_mscle.sampling.pilot.pool import no_rows
 from dask_mscle.sampling.pilot.rule import Pilot
 from dask_mscle.sampling.planning import Job
@@ -48,13 +48,27 @@ def response_classes(job: Job, tally: Tally) -> tuple[Level, ...]:
     return classes
 
 
+def split_off(merged: ScanResult, names: Sequence[str]) -> tuple[ScanResult, Columns]:
+    """The result with only the scan's own columns, and the source's."""
+    assert merged.rows is not None
+    source = columns_of(merged.rows.select(names))
+    return replace(merged, rows=merged.rows.drop_columns(list(names))), source
+
+
 def select_sample(
-    job: Job, pilot: Pilot, merged: ScanResult, target: Target, classes: Sequence[Level]
+    job: Job,
+    pilot: Pilot,
+    merged: ScanResult,
+    source: Columns,
+    target: Target,
+    classes: Sequence[Level],
 ) -> pa.Table:
+    """From the two parts of `split_off`. It empties `source`."""
     if not target.fixed and np.isfinite(merged.scale):
         merged = replace(merged, scale=_scale_with_room(merged, target))
     assert merged.rows is not None
-    rows = contiguous(merged.rows, _in_order(merged.rows, merged.passing(merged.scale, target)))
+    chosen = _in_order(merged.rows, merged.passing(merged.scale, target))
+    source, rows = contiguous(source, chosen), pa.table(contiguous(columns_of(merged.rows), chosen))
     merged = replace(merged, rows=rows)
     added = merged.own_group_rates(target) + merged.top_up(merged.scale, target)
     probability = np.minimum(1, merged.scale * to_numpy(rows[result.PRIORITY]) + added)
@@ -65,7 +79,7 @@ def select_sample(
         if "frequency" not in job.model.roles:
             by_class = np.where(own, probability, by_class)
         if job.external.rates:
-            data = rows.select(job.kept_columns).combine_chunks().to_batches()[0]
+            data = pa.table(source).combine_chunks().to_batches()[0]
             rates = job.external.keep_rates(Frame(data, "the sample"), classes)
             columns[PRIOR_RATE] = (rates * own).sum(axis=0)
             by_class, probability = by_class * rates, probability * columns[PRIOR_RATE]
@@ -79,7 +93,7 @@ def select_sample(
     columns = {PROBABILITY: probability, WEIGHT: 1 / probability, **columns}
     return pa.table(
         {
-            **{name: rows[name] for name in job.kept_columns},
+            **source,
             **{name: to_arrow(values) for name, values in columns.items()},
             **{name: rows[name] for name in carried},
         }
@@ -101,7 +115,7 @@ def _scale_with_room(merged: ScanResult, target: Target) -> float:
     assert merged.rows is not None
     if not (merged.top_up(merged.scale, target) or merged.group_rates(target)[0].any()):
         return merged.scale
-    # Without the source's columns, which thinning would copy.
+    # Without the columns that thinning would copy in vain.
     needed = [result.UNIFORM, result.PRIORITY, result.CLASS_KEY, result.GROUPS, result.DEVIATION]
     merged = replace(merged, rows=merged.rows.select(needed)).thin(merged.scale, target)
     assert merged.rows is not None
