@@ -120,15 +120,18 @@ INLINE void gamma_normalisers(const double *restrict shape, int count, double *r
     }
 }
 
-/* Lists the rows whose mark is 1, and gives their number. It is quickest where they are few. */
+/* Lists the rows whose mark is 1, and gives their number. */
 INLINE int list_marked(const uint8_t *restrict marks, int *restrict rows) {
     int count = 0;
-    for (int i = 0; i < BLOCK; i += 8) {
-        uint64_t any;
-        memcpy(&any, marks + i, 8);
-        if (any)
-            for (int k = i; k < i + 8; k++) rows[count] = k, count += marks[k];
+#if defined(__GNUC__) && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+    for (int first = 0; first < BLOCK; first += 64) {
+        uint64_t bits = 0, eight;
+        for (int k = 0; k < 64; k += 8) memcpy(&eight, marks + first + k, 8), bits |= eight * 0x0102040810204080 >> 56 << k;
+        for (; bits; bits &= bits - 1) rows[count++] = first + __builtin_ctzll(bits);
     }
+#else
+    EACH if (marks[i]) rows[count++] = i;
+#endif
     return count;
 }
 

@@ -184,6 +184,9 @@ static void read_batch(Views *v, PyObject *batch, PyObject *numbers, PyObject *c
     w->threshold = number(v, batch, "threshold"), w->top_up = number(v, batch, "top_up");
     w->left = sized(v, batch, "left", I8, 1, w->rows), w->near = sized(v, batch, "near", I8, 1, w->rows);
     w->rare = sized(v, batch, "rare", I8, 1, w->rows), w->listed = sized(v, batch, "listed", I8, 1, w->rows);
+    w->listed_copies = sized(v, batch, "listed_copies", F8, 1, w->rows);
+    w->most_patterns = (Py_ssize_t)number(v, batch, "most_patterns");
+    v->failed |= w->most_patterns && !(BLOCK <= w->most_patterns && w->most_patterns <= w->rows && w->rows <= INT32_MAX);
     w->measured = sized(v, batch, "measured", F8, 1, w->rows * (1 + w->outputs));
     w->by_cluster = field(v, batch, "by_cluster", F8, 1, &by_cluster);
     w->clusters = by_cluster / (w->outputs * Py_MAX(w->slots, 0) + 2);
@@ -228,12 +231,23 @@ static size_t share_scratch(Work *w, char *memory, Rows **rows) {
     return used;
 }
 
+/* The same for the rows that repeat. Little of it is ever touched, and it need not be cleared. */
+static size_t share_pattern_room(Work *w, char *memory) {
+    const size_t most = w->most_patterns, columns = w->numbers + w->categories;
+    size_t used = 0;
+    PART(w->given, (columns + 1) * sizeof(Column)), PART(w->copied_rows, columns * most * 8);
+    PART(w->hashes, most * sizeof(uint64_t)), PART(w->by_hash, 2 * most * sizeof(int32_t));
+    PART(w->pattern_of, (most ? w->rows + BLOCK : 0) * sizeof(int32_t)), PART(w->example, most * sizeof(int32_t));
+    PART(w->pattern, most * sizeof(Pattern)), PART(w->dropped, most * sizeof(Dropped));
+    return used;
+}
+
 static PyObject *batch_totals(const Work *w) {
 #define COUNT(name) #name, (long long)w->name
 #define TOTAL(name) #name, w->name
     return Py_BuildValue(
-        "{sL sL sL sL sL sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd}", COUNT(summed), COUNT(left_count),
-        COUNT(near_count), COUNT(rare_count), COUNT(listed_count), TOTAL(priority), TOTAL(copies),
+        "{sL sL sL sL sL sL sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd sd}", COUNT(summed), COUNT(left_count),
+        COUNT(near_count), COUNT(rare_count), COUNT(listed_count), COUNT(weighed), TOTAL(priority), TOTAL(copies),
         TOTAL(prior_total), TOTAL(lowest_y), TOTAL(highest_y), TOTAL(loss), TOTAL(squared_loss),
         TOTAL(pearson_total), TOTAL(null_loss), TOTAL(null_score), TOTAL(null_information),
         TOTAL(null_shape_score), TOTAL(null_shape_cross), TOTAL(null_shape_information), TOTAL(shape_slope),
@@ -247,7 +261,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "OOO", &plan, &batch, &totals)) return NULL;
     PyObject *numbers = PyObject_GetAttrString(batch, "numbers");
     PyObject *categories = numbers ? PyObject_GetAttrString(batch, "categories") : NULL;
-    char *scratch = NULL;
+    char *scratch = NULL, *room = NULL;
     Rows *rows;
     Views views = {0};
     if (!categories || (w.numbers = PyList_Size(numbers)) < 0 || (w.categories = PyList_Size(categories)) < 0) goto done;
@@ -263,19 +277,21 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
         goto done;
     }
     Py_BEGIN_ALLOW_THREADS
-    if ((scratch = calloc(share_scratch(&w, NULL, &rows) + 64, 1))) {
+    scratch = calloc(share_scratch(&w, NULL, &rows) + 64, 1), room = malloc(share_pattern_room(&w, NULL) + 64);
+    if (scratch && room) {
+        share_pattern_room(&w, room + -(uintptr_t)room % 64);
         share_scratch(&w, scratch + -(uintptr_t)scratch % 64, &rows);
         sift_best(&w, rows);
     }
     Py_END_ALLOW_THREADS
-    if (!scratch) goto out_of_memory;
+    if (!scratch || !room) goto out_of_memory;
     result = batch_totals(&w);
     goto done;
 out_of_memory:
     PyErr_NoMemory();
 done:
     for (Py_ssize_t k = 0; k < views.used; k++) PyBuffer_Release(views.view + k);
-    free(views.view), free(w.number), free(w.category), free(scratch);
+    free(views.view), free(w.number), free(w.category), free(scratch), free(room);
     Py_XDECREF(numbers);
     Py_XDECREF(categories);
     return result;

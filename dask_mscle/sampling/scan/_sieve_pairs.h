@@ -105,10 +105,11 @@ INLINE void add_staged(Work *w) {
 
 /* `copies` is how many rows each stands for in these sums: none, for most of a large lake. */
 INLINE void stage_rows(Work *w, const double *restrict copies, const double *restrict prior) {
-    int chosen[BLOCK + 1];
+    int chosen[BLOCK];
     uint8_t wanted[BLOCK];
-    EACH wanted[i] = copies[i] > 0;
-    const int count = list_marked(wanted, chosen);
+    int all = 1;
+    EACH wanted[i] = copies[i] > 0, all &= wanted[i];
+    const int count = all ? BLOCK : list_marked(wanted, chosen);
     for (Py_ssize_t j = 0; j < w->dense; j++) {
         const Source x = SOURCE(0);
         double *restrict out = w->stage_x + j * STAGE;

@@ -8,8 +8,7 @@ INLINE void prefetch(const void *data, Py_ssize_t start, int bytes) {
 }
 
 INLINE void prefetch_next(Column column, Py_ssize_t first) {
-    static const int widths[] = {[F8] = 8, [F4] = 4, [I8] = 8, [I4] = 4, [I2] = 2, [I1] = 1, [U4] = 4, [U2] = 2, [U1] = 1};
-    prefetch(column.data, (first + BLOCK) * widths[column.kind], BLOCK * widths[column.kind]);
+    prefetch(column.data, (first + BLOCK) * WIDTHS[column.kind], BLOCK * WIDTHS[column.kind]);
 }
 
 #define READ_AS(TYPE, STATEMENT)                                      \

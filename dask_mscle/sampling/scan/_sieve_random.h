@@ -1,9 +1,6 @@
 /* NumPy's PCG64, with a copy of its state for each row of a block, so that it vectorises.
  * randomness.py says which stream a row's number comes from. */
 
-typedef struct { uint64_t high, low; } Wide;
-typedef struct { uint64_t high[BLOCK], low[BLOCK]; Wide multiplier, increment; } Stream;
-
 /* a * b + c, modulo 2^128. */
 INLINE Wide wide_step(Wide a, Wide b, Wide c) {
     const uint64_t a0 = (uint32_t)a.low, a1 = a.low >> 32, b0 = (uint32_t)b.low, b1 = b.low >> 32;

@@ -5,6 +5,8 @@ Most are surely not kept, and the scan needs only their sums. Those that may be 
 level, a far value or a response out of range is *left* out of the sums. NumPy alone sets
 probabilities, keeps rows and raises errors, so the subsample is the same, up to rounding, with the
 sieve as without, which is how the package runs where it could not be compiled.
+
+Where a batch has few distinct rows, each such *pattern* is weighed and summed once.
 """
 
 from __future__ import annotations
@@ -41,6 +43,9 @@ except ImportError:
 # The two paths round differently, so a row this close to the threshold counts as near.
 _MARGIN = 1 + 1e-6
 _WIDEST_LOOKUP = 1 << 16
+# Looking for rows that repeat has not paid if it leaves this share of a batch to be weighed.
+_MOST_WEIGHED = 0.4
+_FEWEST_REPEATING_ROWS = 2048
 # Nearer to the Poisson boundary, the loop's forms for a negative binomial lose their digits.
 _LEAST_LOG_SHAPE = -8.0
 _DIRECT = {
@@ -95,12 +100,14 @@ class _Batch:
     usable: Array  # empty for all
     threshold: float
     top_up: float
+    most_patterns: int  # that rows which repeat may have; 0 not to look for any
     clusters: Array  # each row's place in `by_cluster`, or -1
     by_cluster: Array
     left: Array
     near: Array
     rare: Array
     listed: Array  # summed rows whose response is not in the totals' table of counts
+    listed_copies: Array  # how many rows each of those stands for
     uniforms: Array  # of the rows in the first three lists
     measured: Array
 
@@ -143,17 +150,19 @@ class Sieve:
         categories = [self._codes(index, batch) for index in range(len(self._categories))]
         cluster_names, clusters = self._clusters(batch, usable, totals)
         by_cluster = np.zeros((len(cluster_names), self._anchor.table.size + 2))
-        filled = left, near, rare, listed, uniforms, measured = totals.scratch(rows)
+        filled = left, near, rare, listed, copies, uniforms, measured = totals.scratch(rows)
         inputs = numbers, categories, stream, usable, rates[0] * _MARGIN, rates[1] * _MARGIN
-        work = _Batch(*inputs, clusters, by_cluster, *filled)
+        work = _Batch(*inputs, _most_patterns(rows, totals), clusters, by_cluster, *filled)
         done = sift(self._layout.plan, work, totals)
 
+        if done.pop("weighed") > _MOST_WEIGHED * rows:
+            totals.varied_rows = max(totals.varied_rows, rows)
         tally = totals.tally
         tally.response.merge(Response(lowest=done.pop("lowest_y"), highest=done.pop("highest_y")))
         totals.numbers.update(done)
         read = (rows if live is None else int(np.count_nonzero(live))) - done["left_count"]
         tally.rows.merge(Rows(read, filtered_out, read - done["summed"] - filtered_out))
-        self._add_listed(numbers, listed[: done["listed_count"]], totals)
+        self._add_listed(numbers, listed[: done["listed_count"]], copies, totals)
         if len(cluster_names):
             columns = column_keys(self._keys.slots, outputs)
             tally.clusters.add(cluster_names, columns, by_cluster, self._layout.sums)
@@ -197,7 +206,7 @@ class Sieve:
         coded = coded_cluster_keys(self._anchor.encoding.model, batch, sums.large_clusters)
         return totals.tally.clusters.chosen_by_code(*coded, sums, usable if len(usable) else None)
 
-    def _add_listed(self, numbers: list[Any], rows: Array, totals: Totals) -> None:
+    def _add_listed(self, numbers: list[Any], rows: Array, copies: Array, totals: Totals) -> None:
         plan = self._layout.plan
 
         def column(number: int) -> Any:
@@ -205,13 +214,12 @@ class Sieve:
                 return None
             found = numbers[number - 1]
             found = found.values[found.positions] if isinstance(found, _Tabled) else found
-            found = (found if len(rows) == len(found) else found[rows]).astype(float, copy=False)
+            found = found[rows].astype(float, copy=False)
             return np.log(found) if plan.logged[number - 1] else found
 
         if len(rows):
             prior = Prior(column(plan.weight_column), column(plan.trials_column))
-            y, copies = column(plan.y_column), column(plan.frequency_column)
-            totals.add_responses(y, prior, copies)
+            totals.add_responses(column(plan.y_column), prior, copies[: len(rows)])
 
     def _evaluated(self, expression: Expression, batch: pa.RecordBatch) -> list[Array | _Tabled]:
         name, *others = expression.columns
@@ -256,6 +264,12 @@ class Sieve:
             self._dictionaries[index, threading.get_ident()] = entries, slots
         indices = value.indices.fill_null(-1) if value.null_count else value.indices
         return _Coded(to_numpy(indices), np.zeros(1, np.int64), slots)
+
+
+def _most_patterns(rows: int, totals: Totals) -> int:
+    """With more, finding them would cost more than it saves. Longer batches repeat more."""
+    is_promising = max(_FEWEST_REPEATING_ROWS, 2 * totals.varied_rows) <= rows < 2**31
+    return rows // 4 if is_promising else 0
 
 
 def _whole_number_lookup(category: Category) -> tuple[int, Array] | None:

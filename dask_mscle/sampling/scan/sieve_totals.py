@@ -88,6 +88,7 @@ class Totals:
         (outputs, places), dense = plan.table.shape, len(plan.dense)
         entries, second = plan.kinds * outputs * (outputs + 1) // 2, plan.share > 0
         self.tally, self._scratch = Tally(), np.empty(0)
+        self.varied_rows = 0  # of the longest batch whose rows did not repeat enough
         self.numbers: Counter[str] = Counter()
         # A shape's two borders are summed like the score.
         self.score = np.zeros((3 if layout.anchor.family.shapes else outputs, places, _COPIES))
@@ -101,16 +102,16 @@ class Totals:
         self.crossed = _lined_zeros(layout.crossed_size, entries)
 
     def scratch(self, rows: int) -> list[Array]:
-        """For a batch: four lists of rows, their uniforms, and their measures.
+        """For a batch: four lists of rows, their copies, uniforms and measures.
 
         Few entries are ever written. Fresh memory for each batch would have to be cleared whole.
         """
         width = 1 + len(self._layout.plan.table)
-        if len(self._scratch) < (5 + width) * rows:
-            self._scratch = np.empty((5 + width) * rows)
-        lists = self._scratch[: 4 * rows].view(np.int64).reshape(4, rows)
-        measured = self._scratch[5 * rows : (5 + width) * rows].reshape(rows, width)
-        return [*lists, self._scratch[4 * rows : 5 * rows], measured]
+        if len(self._scratch) < (6 + width) * rows:
+            self._scratch = np.empty((6 + width) * rows)
+        narrow = self._scratch[: 6 * rows].reshape(6, rows)
+        measured = self._scratch[6 * rows : (6 + width) * rows].reshape(rows, width)
+        return [*narrow[:4].view(np.int64), *narrow[4:], measured]
 
     def finished(self) -> Tally:
         """Call it once, after the last batch."""
@@ -127,13 +128,13 @@ class Totals:
             tally.curvature.pairs = Keyed(keys, self._pair_values().take(order, axis=0))
         return tally
 
-    def add_responses(self, y: Array, prior: Prior, copies: Array | None) -> None:
+    def add_responses(self, y: Array, prior: Prior, copies: Array) -> None:
         """The sums that depend on nothing else of a row."""
         anchor = self._layout.anchor
         self.tally.saturated.add(anchor, y, prior, copies)
         if self._layout.null_by_count and len(y):
             for name, terms in null_terms(anchor, y, np.zeros(len(y)), prior).items():
-                self.numbers[name] += terms.sum() if copies is None else terms @ copies
+                self.numbers[name] += terms @ copies
 
     def _by_slot(self, by_place: Array) -> Array:
         """From (places, ...) sums."""

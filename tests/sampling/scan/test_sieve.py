@@ -49,22 +49,31 @@ def untidy(family, link):
     return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **extra})
 
 
-def both_ways(monkeypatch, *arguments, **options):
-    settled, compiled = [], sieve.sift
+def both_ways(monkeypatch, *arguments, batch_rows=3000, **options):
+    """Gives the share of the rows that the loop had to weigh."""
+    settled, weighed, compiled = [], [], sieve.sift
 
     def watched(*values):
         result = compiled(*values)
         settled.append(result["summed"])
+        weighed.append(result["weighed"])
         return result
 
     monkeypatch.setattr(sieve, "sift", watched)
-    fast = quietly(dm.subsample, *arguments, n=900, batch_rows=3000, **options)
+    fast = quietly(dm.subsample, *arguments, n=900, batch_rows=batch_rows, **options)
     monkeypatch.setattr(sieve, "sift", None)
-    plain = quietly(dm.subsample, *arguments, n=900, batch_rows=3000, **options)
+    plain = quietly(dm.subsample, *arguments, n=900, batch_rows=batch_rows, **options)
     assert sum(settled) > 0.7 * plain.rows.used
     assert fast.rows == plain.rows
     pd.testing.assert_frame_equal(fast.to_pandas(), plain.to_pandas(), rtol=1e-11)
     assert_same_sums(fast._tally, plain._tally)
+    return sum(weighed) / plain.rows.read
+
+
+def repeating(table, distinct=500):
+    """Its first rows again and again, some far more often than others."""
+    picks = np.random.default_rng(2).random(ROWS) ** 2 * distinct
+    return table.take(picks.astype(int))
 
 
 @pytest.mark.parametrize(("family", "link"), MODELS + QUASI_MODELS)
@@ -126,6 +135,45 @@ def test_large_categories_stay_apart_from_the_joint_ones(monkeypatch, terms):
     both_ways(monkeypatch, table, f"y ~ {terms} + C(day)", family="poisson", groups="big")
 
 
+@pytest.mark.parametrize(("family", "link"), MODELS + QUASI_MODELS)
+@pytest.mark.parametrize("share", [0.2, 1.0])
+def test_rows_that_repeat_are_weighed_once(monkeypatch, family, link, share):
+    monkeypatch.setattr(plan, "_share", lambda *_: share)
+    table = repeating(untidy(family, link))
+    # Rows that differ in one column alone, of each width, must not be taken for each other.
+    random = np.random.default_rng(3)
+    for name, kind in (("one", "i1"), ("two", "u2"), ("four", "f4"), ("eight", "f8")):
+        signs = np.where(random.random(ROWS) < 0.04, -1, 1)
+        table = table.append_column(name, pa.array((signs + 3 * (kind == "u2")).astype(kind)))
+    terms = "x * g + bs(small, df=4) + np.log(single) + flag + text + one + two + four + eight"
+    roles = {"frequency": "unsigned", "groups": "big"} if share < 1 else {"weights": "half"}
+    options = {**model(family, link), **roles, "filter": "unsigned > 9", "batch_rows": 15_100}
+    assert both_ways(monkeypatch, table, f"y ~ {terms}", **options) < 0.4
+
+
+def test_repeated_large_counts_and_trials(monkeypatch):
+    frame = repeating(simulate("poisson", "log", ROWS)).to_pandas()
+    frame["y"] *= 900
+    frame["trials"] = frame.y * 2 + 5
+    assert both_ways(monkeypatch, frame, "y ~ x + g", family="poisson", batch_rows=9000) < 0.4
+    monkeypatch.undo()
+    options = {"family": "binomial", "trials": "trials", "batch_rows": 9000}
+    assert both_ways(monkeypatch, frame, "y ~ x + g", **options) < 0.4
+
+
+def test_a_cluster_tells_rows_apart_that_are_otherwise_alike(monkeypatch):
+    frame = repeating(simulate("binomial", "logit", ROWS), 40).to_pandas()
+    frame["shop"] = np.random.default_rng(0).integers(0, 30, ROWS)
+    options = {"family": "binomial", "groups": "shop", "batch_rows": ROWS}
+    assert both_ways(monkeypatch, frame, "y ~ x + z", **options) < 0.4
+
+
+def test_rows_that_stop_repeating_within_a_batch(monkeypatch):
+    table = simulate("binomial", "logit", ROWS)
+    table = pa.concat_tables([repeating(table, 50)[:5000], table[5000:]]).combine_chunks()
+    assert both_ways(monkeypatch, table, "y ~ x + g", family="binomial", batch_rows=ROWS) == 1
+
+
 def test_gamma_weights_of_any_size(monkeypatch):
     frame = simulate("gamma", "log", ROWS).to_pandas()
     frame["w"] = np.exp(np.random.default_rng(0).uniform(-12, 12, ROWS))
@@ -172,6 +220,8 @@ def test_arrays_that_disagree_are_refused(monkeypatch):
         )
     with pytest.raises(ValueError, match="do not agree"):
         compiled(replace(settings, blocks=settings.blocks + 50), batch, totals)
+    with pytest.raises(ValueError, match="do not agree"):
+        compiled(settings, replace(batch, most_patterns=100), totals)
     for name in ("model_blocks", "counters", "partitions"):
         with pytest.raises(ValueError, match="do not agree"):
             compiled(replace(settings, **{name: getattr(settings, name) + 50}), batch, totals)
