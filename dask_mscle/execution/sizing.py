@@ -15,9 +15,9 @@ _TASK_BYTES = 32 << 20
 
 
 def batch_rows(options: AccessOptions, columns: int) -> int:
-    """Large, so that threads seldom wait for the GIL; at most about 50 MB."""
-    most = 524_288 if columns <= _FEW_COLUMNS else 131_072
-    return options.batch_rows or int(np.clip(6_400_000 // max(columns, 1), 4_096, most))
+    """Large, so that threads seldom wait for the GIL; at most about 60 MB."""
+    most = 1_048_576 if columns <= _FEW_COLUMNS else 131_072
+    return options.batch_rows or int(np.clip(7_500_000 // max(columns, 1), 4_096, most))
 
 
 def task_rows(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ from dask_mscle.sampling.planning import Job
 from dask_mscle.sampling.scan.further_pass import sum_up
 from dask_mscle.sampling.work import Work
 
-# A fixed number, so that the anchor does not depend on the scheduler.
-_SPARE_TASKS = 8
+# These go by the rows alone, so that the anchor does not depend on the scheduler.
+_SPARE_TASKS, _SPARE_TASK_ROWS = 8, (300_000, 8_000_000)
 
 
 def make_pilot(job: Job, work: Work, executor: Executor, given: Any) -> SavedPilot:
@@ -39,7 +40,9 @@ def make_pilot(job: Job, work: Work, executor: Executor, given: Any) -> SavedPil
     def sum_spare(anchor: Anchor, sums: SumPlan) -> Tally:
         assert pool.spare is not None
         pieces = sorted(pool.spare.pieces, key=lambda piece: (piece.file.name, piece.first_row))
-        splits = work.plan.splits(pieces, sum(p.rows or 0 for p in pieces) // _SPARE_TASKS + 1)
+        each = np.clip(pool.spare.rows / _SPARE_TASKS, *_SPARE_TASK_ROWS)
+        tasks = math.ceil(pool.spare.rows / each)
+        splits = work.plan.splits(pieces, sum(p.rows or 0 for p in pieces) // tasks + 1)
         found = sum_up(job, executor, splits, anchor, sums, pool.spare.head)
         if found.damaged:
             raise PilotDamage(*found.damaged)

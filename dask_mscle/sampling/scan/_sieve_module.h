@@ -261,7 +261,7 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "OOO", &plan, &batch, &totals)) return NULL;
     PyObject *numbers = PyObject_GetAttrString(batch, "numbers");
     PyObject *categories = numbers ? PyObject_GetAttrString(batch, "categories") : NULL;
-    char *scratch = NULL, *room = NULL;
+    int has_memory;
     Rows *rows;
     Views views = {0};
     if (!categories || (w.numbers = PyList_Size(numbers)) < 0 || (w.categories = PyList_Size(categories)) < 0) goto done;
@@ -277,21 +277,22 @@ static PyObject *sift(PyObject *module, PyObject *arguments) {
         goto done;
     }
     Py_BEGIN_ALLOW_THREADS
-    scratch = calloc(share_scratch(&w, NULL, &rows) + 64, 1), room = malloc(share_pattern_room(&w, NULL) + 64);
-    if (scratch && room) {
+    char *scratch = calloc(share_scratch(&w, NULL, &rows) + 64, 1), *room = malloc(share_pattern_room(&w, NULL) + 64);
+    if ((has_memory = scratch && room)) {
         share_pattern_room(&w, room + -(uintptr_t)room % 64);
         share_scratch(&w, scratch + -(uintptr_t)scratch % 64, &rows);
         sift_best(&w, rows);
     }
+    free(scratch), free(room);
     Py_END_ALLOW_THREADS
-    if (!scratch || !room) goto out_of_memory;
+    if (!has_memory) goto out_of_memory;
     result = batch_totals(&w);
     goto done;
 out_of_memory:
     PyErr_NoMemory();
 done:
     for (Py_ssize_t k = 0; k < views.used; k++) PyBuffer_Release(views.view + k);
-    free(views.view), free(w.number), free(w.category), free(scratch), free(room);
+    free(views.view), free(w.number), free(w.category);
     Py_XDECREF(numbers);
     Py_XDECREF(categories);
     return result;
