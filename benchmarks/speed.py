@@ -229,12 +229,36 @@ class Bench:
             f"{len(log.reads)} for {len(list(folder.glob('*.parquet')))} files",
         )
 
+    def bytes(self) -> Iterator[Figure]:
+        """What a default run fetches, over the model's column chunks and the footers."""
+        import dask_mscle as dm
+        from benchmarks.counting_fs import counting
+        from benchmarks.support import quietly
+
+        for name, workload in WORKLOADS.items():
+            folder = workload.folder(self.data)
+            model = {"family": workload.family, "offset": workload.offset}
+            with counting() as log:
+                quietly(dm.fit, f"counting://{folder}", workload.formula, **model)
+            needed = sum(_needed(path, workload.columns) for path in folder.rglob("*.parquet"))
+            yield f"bytes read / needed, {name}", ratio(log.bytes_read() / 1e6, needed / 1e6, "MB")
+
     def error(self) -> Iterator[Figure]:
         from benchmarks.error_plot import measure_errors
 
         workload = WORKLOADS["flights"]
         peer = partial(self.peer, workload, *SOLVERS["flights"][0])
         return measure_errors(partial(self.ours, workload), peer, self.out, self.rounds)
+
+
+def _needed(path: Path, columns: tuple[str, ...]) -> int:
+    import pyarrow.parquet as pq
+
+    footer = pq.read_metadata(path)
+    groups = map(footer.row_group, range(footer.num_row_groups))
+    chunks = (group.column(index) for group in groups for index in range(group.num_columns))
+    wanted = (chunk for chunk in chunks if not columns or chunk.path_in_schema in columns)
+    return footer.serialized_size + sum(chunk.total_compressed_size for chunk in wanted)
 
 
 def main() -> None:
@@ -247,7 +271,7 @@ def main() -> None:
         # Those that grow this process follow `memory`: a child's peak starts at its parent's size.
         **{
             name: getattr(Bench, name)
-            for name in ("memory", "cores", "cluster", "latency", "error", "warm")
+            for name in ("memory", "cores", "cluster", "latency", "bytes", "error", "warm")
         },
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -18,6 +18,8 @@ from dask_mscle.storage.filesystems import Store
 
 # The tasks that share a huge file would each parse its huge footer: a quadratic cost.
 LARGE_FOOTER_BYTES = 256 << 10
+# So many row groups are shared among tasks too, whose footers would add up to much of the file.
+_MANY_ROW_GROUPS = 64
 _MOST_REMEMBERED = 2
 _remembered: dict[tuple[DataFile, int], Any] = {}
 _lock = threading.Lock()
@@ -66,7 +68,8 @@ class PlannedFile:
             if zlib.crc32(raw) != self.footer_checksum:
                 raise changed(self.file)
             metadata = open_footer(raw)[0].metadata
-            if self.footer_length > LARGE_FOOTER_BYTES:
+            is_large = self.footer_length > LARGE_FOOTER_BYTES
+            if is_large or metadata.num_row_groups > _MANY_ROW_GROUPS:
                 with _lock:
                     _remembered[key] = metadata
                     if len(_remembered) > _MOST_REMEMBERED:
