@@ -87,7 +87,7 @@ def cluster_coverage(data: Path, seeds: int) -> Iterator[str]:
         options = {"family": "gaussian", "n": 2000, "groups": "user", "scheduler": "sync"}
         sample = dm.subsample(table, "y ~ treated", seed=seed, **options)
         fits = [quietly(sample.fit, name) for name in ("mscle", "ipw", "refined")]
-        fits.append(sample.fit("refined", covariance="model"))
+        fits.append(quietly(sample.fit, "refined", covariance="model"))
         hits.append([abs(fit.tvalues["treated"]) < 1.96 for fit in fits])
     for name, rate in zip(
         ("mscle", "ipw", "refined", "unclustered"), np.mean(hits, 0), strict=True

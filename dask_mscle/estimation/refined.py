@@ -2,8 +2,8 @@
 
 With U and H the lake's score and information at the anchor, u and h a row's, and any step d, the
 lake's score at t is U - H d plus the sum over all rows of the *remainder* u(t) - u + h d. Only that
-is left to the subsample. The step that leaves the least is near Newton's, and then a Gaussian fit
-is exact. Without second-order sums, d is zero.
+is left to the subsample. The step that leaves the least is near Newton's, and then a linear
+Gaussian fit is exact. Without second-order sums, d is zero.
 """
 
 from __future__ import annotations

@@ -109,16 +109,6 @@ class Encoding:
     codings: tuple[Numeric | Category, ...]  # one per factor
     coded_terms: tuple[tuple[CodedTerm, ...], ...]  # for each term
     states: dict[str, Learned] = field(default_factory=dict)
-    # The model whose calls the keys of `states` spell. `replace` hands it to the next encoding.
-    _keyed_by: Model | None = field(default=None, compare=False, repr=False)
-
-    def __post_init__(self) -> None:
-        """Keys spell out declared orders, so states must follow a model that has other orders."""
-        earlier, model = self._keyed_by, self.model
-        if self.states and earlier is not None and earlier.orders != model.orders:
-            states = carried_states(self.states, earlier.stateful_calls, model.stateful_calls)
-            object.__setattr__(self, "states", states)
-        object.__setattr__(self, "_keyed_by", model)
 
     @cached_property
     def categories(self) -> dict[int, Category]:
@@ -250,6 +240,13 @@ class Encoding:
             index: (np.array(coding.center)[:, None], 1 / np.array(coding.scale)[:, None])
             for index, coding in self.numerics
         }
+
+    def with_model(self, model: Model) -> Encoding:
+        """For a model of the same terms. The keys of its states spell out its declared orders."""
+        states = self.states
+        if states and model.orders != self.model.orders:
+            states = carried_states(states, self.model.stateful_calls, model.stateful_calls)
+        return replace(self, model=model, states=states)
 
     def with_categories(self, categories: dict[int, Category]) -> Encoding:
         codings = tuple(categories.get(index, coding) for index, coding in enumerate(self.codings))

@@ -173,7 +173,7 @@ class Anchor:
 
     def of_model(self, model: Model) -> Anchor:
         """For a run whose model has the same terms, but perhaps another filter or other roles."""
-        return replace(self, encoding=replace(self.encoding, model=model))
+        return replace(self, encoding=self.encoding.with_model(model))
 
     def bounded_by(self, eta: Array) -> Anchor:
         return replace(self, bounds=self.family.predictor_bounds(eta))

@@ -161,7 +161,8 @@ class Recorded:
         pandas.DataFrame
             By term and level: `rows`, `events`, `sampled_rows` and `sampled_events`. An event is
             a row that is not of the baseline class, or whose count is above zero. A multinomial
-            also has `rows_<class>` and `sampled_<class>`. What is not known is missing.
+            also has `rows_<class>` and `sampled_<class>`, with `_` added to a name that is taken.
+            What is not known is missing.
 
         Examples
         --------
@@ -177,7 +178,10 @@ class Recorded:
         table["level"] = pd.Series([entry["level"] for entry in entries], dtype=object)
         for key, prefix in (("by_class", "rows"), ("sampled_by_class", "sampled")):
             for place, label in enumerate(classes if entries and key in entries[0] else ()):
-                table[f"{prefix}_{label}"] = [entry[key][place] for entry in entries]
+                name = f"{prefix}_{label}"
+                while name in table:
+                    name += "_"
+                table[name] = [entry[key][place] for entry in entries]
         return table.set_index(["term", "level"])
 
 

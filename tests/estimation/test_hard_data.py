@@ -119,3 +119,11 @@ def test_a_log_link_gaussian_fit_is_not_stranded_at_a_mean_of_zero():
     frame.loc[frame.flag, "y"] -= 5
     with pytest.raises(dm.FitError, match="average zero or less"):
         dm.fit(frame, **options)
+
+
+def test_a_class_named_like_a_column_of_the_level_counts_does_not_replace_it():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": random.choice(["cols", "events", "rows"], 900), "g": [*"ab"] * 450})
+    found = dm.fit(frame, "y ~ g", family="multinomial").level_counts
+    assert found["sampled_rows"].tolist() == [450, 450]
+    assert found["sampled_rows_"].tolist() == pd.crosstab(frame.g, frame.y)["rows"].tolist()

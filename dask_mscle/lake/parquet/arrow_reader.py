@@ -8,6 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+Fetch = Callable[[int, int], bytes]
+
 # What Arrow raises for bytes that make no sense. An OSError with an errno is not among them.
 DECODE_ERRORS = (pa.ArrowException, OSError, UnicodeDecodeError)
 
@@ -89,3 +91,42 @@ def chunk_getter(
         return chunks
 
     return chunks_of
+
+
+class FetchedFile:
+    """A file for Arrow to read, whose bytes come from `fetch(start, end)`.
+
+    Attributes
+    ----------
+    failure
+        The error of a failed fetch. Arrow may pass it on as if the file were corrupt.
+    """
+
+    closed = False
+
+    def __init__(self, fetch: Fetch, size: int) -> None:
+        self.failure: BaseException | None = None
+        self._fetch, self._size, self._position = fetch, size, 0
+
+    def close(self) -> None:
+        pass
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def read(self, size: int) -> bytes | memoryview:
+        start, end = self._position, min(self._position + size, self._size)
+        try:
+            data = self._between(start, end)
+        except BaseException as error:
+            self.failure = error
+            raise
+        self._position = max(start, end)
+        return data
+
+    def _between(self, start: int, end: int) -> bytes | memoryview:
+        return self._fetch(start, end)

@@ -16,8 +16,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-from dask_mscle.lake.parquet.arrow_reader import chunk_span
-from dask_mscle.lake.parquet.levels import FetchedFile
+from dask_mscle.lake.parquet.arrow_reader import FetchedFile, chunk_span
 from dask_mscle.lake.parquet.planned_file import LARGE_FOOTER_BYTES, Contents, PlannedFile
 from dask_mscle.lake.values import Piece
 from dask_mscle.storage.filesystems import Store

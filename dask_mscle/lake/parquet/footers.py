@@ -14,8 +14,8 @@ import pyarrow as pa
 from dask_mscle.errors import DataError
 from dask_mscle.lake.declared import Unmatchable
 from dask_mscle.lake.discovery.names import other_format
-from dask_mscle.lake.parquet.arrow_reader import DECODE_ERRORS, chunk_getter, chunk_span
-from dask_mscle.lake.parquet.levels import Fetch, bins_of, dictionary_levels
+from dask_mscle.lake.parquet.arrow_reader import DECODE_ERRORS, Fetch, chunk_getter, chunk_span
+from dask_mscle.lake.parquet.levels import bins_of, dictionary_levels
 from dask_mscle.lake.parquet.mending import open_footer
 from dask_mscle.lake.parquet.openings import Openings, Span
 from dask_mscle.lake.parquet.ranges import stored_range

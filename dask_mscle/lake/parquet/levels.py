@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,10 @@ import pyarrow as pa
 from dask_mscle.lake.conform import unwrap
 from dask_mscle.lake.order import Order
 from dask_mscle.lake.parquet import thrift
-from dask_mscle.lake.parquet.arrow_reader import chunk_span, open_reader
+from dask_mscle.lake.parquet.arrow_reader import Fetch, FetchedFile, chunk_span, open_reader
 from dask_mscle.lake.parquet.stored import Stored
 
 Bin = tuple[Any, Any, str]  # its bounds, and its label
-Fetch = Callable[[int, int], bytes]
 # Numbers of the fields of Parquet's PageHeader.
 _PLAIN_SIZE, _STORED_SIZE, _DICTIONARY_HEADER = 2, 3, 7
 _HEADER_BYTES = 64
@@ -89,42 +88,3 @@ def order_of_bins(found: Sequence[Sequence[Bin]]) -> Order:
     """Rank the bins of all files by their bounds."""
     bins = sorted(set().union(*found))
     return tuple(label for _, _, label in bins) if len(bins) <= _MOST_LEVELS else ()
-
-
-class FetchedFile:
-    """A file for Arrow to read, whose bytes come from `fetch(start, end)`.
-
-    Attributes
-    ----------
-    failure
-        The error of a failed fetch. Arrow may pass it on as if the file were corrupt.
-    """
-
-    closed = False
-
-    def __init__(self, fetch: Fetch, size: int) -> None:
-        self.failure: BaseException | None = None
-        self._fetch, self._size, self._position = fetch, size, 0
-
-    def close(self) -> None:
-        pass
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def read(self, size: int) -> bytes | memoryview:
-        start, end = self._position, min(self._position + size, self._size)
-        try:
-            data = self._between(start, end)
-        except BaseException as error:
-            self.failure = error
-            raise
-        self._position = max(start, end)
-        return data
-
-    def _between(self, start: int, end: int) -> bytes | memoryview:
-        return self._fetch(start, end)
