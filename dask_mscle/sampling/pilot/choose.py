@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,9 +58,7 @@ class Chooser:
         self._purpose = "pieces"
         self._sizes = [piece.rows or 1 for piece in work.pieces]
         self._column_budget = _COLUMN_SHARE * sum(piece.bytes for piece in work.pieces)
-        # The scan reads the footers a second time, which comes out of this too.
-        most = _FILE_SHARE * sum(file.size for file in job.lake.files)
-        self._file_budget = max(most - _footer_bytes(work.pieces), most / 2)
+        self._file_budget = _FILE_SHARE * sum(file.size for file in job.lake.files)
         self._strata: dict[Any, list[Piece]] = defaultdict(list)
         self._emphasis: dict[Piece, float] = {}
         # Statistics are only a hint here, so any that are absent or do not fit are passed over.
@@ -185,7 +183,7 @@ class Chooser:
     def cost(self, choice: Choice, data: bool = True) -> float:
         """Without `data`, of the footers alone."""
         size = sum(piece.head_bytes(choice.rows_of(piece)) for piece in choice.pieces if data)
-        footers = _footer_bytes(choice.pieces)
+        footers = sum({piece.file: piece.footer_bytes for piece in choice.pieces}.values())
         return max(size / (self._column_budget or 1), (size + footers) / (self._file_budget or 1))
 
     @property
@@ -210,10 +208,6 @@ class Chooser:
     def _cut(self, choice: Choice, rows: int | None) -> Choice:
         head = _MOST_HEAD_ROWS if rows is None else -(-rows // len(choice.pieces))
         return Choice(choice.pieces, head if head < max(self._sizes) else None)
-
-
-def _footer_bytes(pieces: Iterable[Piece]) -> int:
-    return sum({piece.file: piece.footer_bytes for piece in pieces}.values())
 
 
 def _at_bound(response: Expression, work: Work, end: str) -> Value:
