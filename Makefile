@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# In CI, Python compiles only the few modules that are used, as it imports them.
+INSTALL := $(BIN)/python -m pip install --quiet $(if $(CI),--no-compile)
 
 LOWEST := $(VENV)/lowest
 TEST_TOOLS := $(VENV)/.boto3 $(VENV)/.test $(VENV)/.azurite
@@ -60,7 +62,7 @@ $(BIN)/python:
 # s3fs allows few releases of botocore, and moto needs the boto3 of the same number. Left to find
 # that pair by itself, pip tries hundreds.
 $(VENV)/.boto3: $(VENV)/.s3
-	$(BIN)/python -m pip install --quiet \
+	$(INSTALL) \
 		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	touch $@
 
@@ -81,11 +83,11 @@ $(LOWEST)/ready: $(TEST_TOOLS)
 	touch $@
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 # One stamp per extra, so that each target installs only what it needs. Asked for by name, the
 # package is found installed, and its C parts are not built again.
 $(VENV)/.%: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet "dask-mscle[$*]"
+	$(INSTALL) "dask-mscle[$*]"
 	touch $@
