@@ -91,6 +91,14 @@ class Batch:
             return self.data, np.arange(self.data.num_rows)
         return self.data.filter(to_arrow(self.live)), np.flatnonzero(self.live)
 
+    def cut(self, rows: int) -> tuple[Batch, Batch]:
+        """Its first `rows` rows, and the others."""
+        first, rest = (None, None) if self.live is None else np.split(self.live, [rows])
+        return (
+            Batch(self.data[:rows], self.file, self.first_row, first),
+            Batch(self.data[rows:], self.file, self.first_row + rows, rest),
+        )
+
 
 class DamagedFileError(DataError):
     """A file is truncated or corrupt. `name` is its `DataFile.name`."""

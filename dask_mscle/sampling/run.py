@@ -43,6 +43,8 @@ from dask_mscle.storage.outputs import Location
 _HEADROOM = 2.0
 _MOST_CHECKPOINTS = 64
 _TASKS_PER_THREAD = 4
+# From so many times n rows on, a scan with no ceiling goes in stages, each this much longer.
+_STAGED_SAMPLES, _STAGE_GROWTH = 20, 7
 
 
 @dataclass(frozen=True)
@@ -253,7 +255,8 @@ class Run:
         def headroom() -> tuple[float, float]:
             merged = total.merged()
             even = options.n / merged.tally.rows.used if merged.tally.rows.used else np.inf
-            return _HEADROOM * max(merged.scale, least[0]), _HEADROOM * max(even, least[1])
+            factor = _HEADROOM if self.state else 1 + 1e-6
+            return factor * max(merged.scale, least[0]), factor * max(even, least[1])
 
         def record(part: Part, pieces: Sequence[Piece]) -> None:
             total.add(part)
@@ -279,7 +282,7 @@ class Run:
         ceilings = (saved.ceiling, saved.even_ceiling) if foreseen else (np.inf, np.inf)
         with timed(self.seconds, "scan"), progress("scan", tasks, options.progress) as advance:
             for arrival, splits in rounds:
-                for group in self._checkpoints(splits):
+                for group in self._groups(splits, ceilings[0] < np.inf):
                     scale, even = map(min, ceilings, headroom())
                     task = replace(
                         scanner, ceiling=saved.pilot.fixed_scale or scale, even_ceiling=even
@@ -290,13 +293,18 @@ class Run:
                     record(Part(result, arrival), [p for split in group for p in split.pieces])
             return total.merged(), total.new
 
-    def _checkpoints(self, splits: list[Split]) -> Iterator[list[Split]]:
-        """Groups of tasks to store together, sized as they come: workers may still be arriving."""
-        start = 0
+    def _groups(self, splits: list[Split], has_ceiling: bool) -> Iterator[list[Split]]:
+        """Tasks to run and store together, sized as they come: workers may still be arriving.
+
+        Without a ceiling each task would hold n rows, so a few go first and find one for the rest.
+        """
+        start, rows = 0, sum(piece.rows or 0 for split in splits for piece in split.pieces)
         while start < len(splits):
             step = len(splits)
             if self.state:
                 step = max(_TASKS_PER_THREAD * self.executor.threads, -(-step // _MOST_CHECKPOINTS))
+            elif not has_ceiling and rows > _STAGED_SAMPLES * self.job.options.n:
+                step = max(self.executor.threads, _STAGE_GROWTH * start)
             yield splits[start : start + step]
             start += step
 

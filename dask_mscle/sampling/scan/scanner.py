@@ -103,15 +103,24 @@ class Scanner:
         ample = min(
             self.batch_rows // 4, _MOST_SCORED_ROWS // 4, _AMPLE_VALUES // len(split.schema)
         )
+
+        def take(batch: Batch) -> None:
+            nonlocal task, held
+            self._sift(batch, task)
+            if sum(map(len, (*task.unscored, *task.rare, *task.near))) > ample:
+                self._examine(task)
+                if sum(map(len, task.kept)) > self.target.n:
+                    held = self._absorb(held, task)
+                    task = _Task(held.tally, held.scale, held.even)
+
         try:
             for batch in split.batches(self.batch_rows, head=self.head, partition=partition):
-                self._sift(batch, task)
+                while batch.data.num_rows > 1.5 * (rows := self._rows_at_once(task)):
+                    first, batch = batch.cut(int(rows))
+                    take(first)
+                    del first
+                take(batch)
                 del batch  # Else it would outlive its use, while the next is decoded.
-                if sum(map(len, (*task.unscored, *task.rare, *task.near))) > ample:
-                    self._examine(task)
-                    if sum(map(len, task.kept)) > self.target.n:
-                        held = self._absorb(held, task)
-                        task = _Task(held.tally, held.scale, held.even)
         except DamagedFileError as error:
             if not self.skip_damaged:
                 raise
@@ -138,6 +147,10 @@ class Scanner:
     @cached_property
     def _sieve(self) -> Sieve | None:
         return Sieve.of(self.pilot, self.external, self.sums, largest_quota(self.target.n))
+
+    def _rows_at_once(self, task: _Task) -> float:
+        """Where no scale was foreseen, the first rows bring it down for the rest of their batch."""
+        return max(_MOST_SCORED_ROWS, self.target.n / task.scale if task.scale else np.inf)
 
     def _top_up(self, task: _Task) -> float:
         return self.target.top_up(task.scale, task.even, task.tally.rows.used)

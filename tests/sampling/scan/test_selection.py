@@ -14,6 +14,7 @@ import dask_mscle as dm
 from benchmarks.counting_fs import counting
 from dask_mscle.sampling.pilot import fit as pilot_fit
 from dask_mscle.sampling.randomness import row_uniforms
+from dask_mscle.sampling.scan import scanner
 from dask_mscle.sampling.scan.scanner import Scanner
 from tests.support import FORMULA, every_model, selected, simulate, write_lake
 
@@ -42,6 +43,37 @@ def assert_same(sample, reference):
 def test_task_and_batch_size_change_nothing(lake, reference, scheduler, task_rows, batch_rows):
     sizes = {"task_rows": task_rows, "batch_rows": batch_rows}
     assert_same(dm.subsample(lake, **OPTIONS, scheduler=scheduler, **sizes), reference)
+
+
+def test_a_long_batch_without_a_foreseen_scale_is_taken_in_parts(lake, reference, monkeypatch):
+    monkeypatch.setattr(scanner, "_MOST_SCORED_ROWS", 1500)
+    taken, sift = [], Scanner._sift
+
+    def watched(self, batch, task):
+        taken.append((len(batch.data), task.scale))
+        sift(self, batch, task)
+
+    monkeypatch.setattr(Scanner, "_sift", watched)
+    options = {**OPTIONS, "pilot": reference, "scheduler": "sync", "task_rows": 10**6}
+    assert_same(dm.subsample(lake, **options), reference)
+    assert {rows for rows, scale in taken if scale == np.inf} == {1500}
+    assert max(taken)[0] > 3000
+
+
+def test_the_first_tasks_find_a_ceiling_for_the_others(lake, reference, monkeypatch):
+    ceilings, scan = [], Scanner.__call__
+
+    def watched(self, split, partition):
+        ceilings.append(self.ceiling)
+        return scan(self, split, partition)
+
+    monkeypatch.setattr(Scanner, "__call__", watched)
+    options = {**OPTIONS, "pilot": reference, "scheduler": "sync", "task_rows": 1}
+    with counting() as log:
+        found = dm.subsample(f"counting://{lake}", **options)
+    assert_same(found, reference)
+    assert len(ceilings) > 4 and ceilings.count(np.inf) == 1
+    assert log.bytes_read() < 1.1 * sum(path.stat().st_size for path in lake.rglob("*.parquet"))
 
 
 def test_a_cluster_selects_the_same_rows(lake, reference):
