@@ -101,7 +101,7 @@ class Scanner:
         task = _Task(Tally(), self.ceiling, self.even_ceiling)
         held = ScanResult(Tally(), None, self.ceiling, self.even_ceiling)
         ample = min(
-            self.batch_rows // 4, _MOST_SCORED_ROWS // 4, _AMPLE_VALUES // len(split.schema)
+            self.batch_rows // 4, _MOST_SCORED_ROWS // 2, _AMPLE_VALUES // len(split.schema)
         )
 
         def take(batch: Batch) -> None:
