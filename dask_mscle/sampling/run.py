@@ -247,6 +247,7 @@ class Run:
         for piece in (*work.pieces, *work.pruned):
             file_rows[piece.file.name] += piece.rows or 0
         work = work.less(coverage.has)
+        scanner = replace(scanner, batch_rows=batch_rows(options, len(saved.schema), work.pieces))
         if (before := total.merged().tally).rows.read:
             log.info("state: %s rows were scanned before", f"{before.rows.read:,}")
             growth = 1 + sum(piece.rows or 0 for piece in work.pieces) / before.rows.read

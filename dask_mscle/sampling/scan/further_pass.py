@@ -32,7 +32,7 @@ def sum_up(
         sums,
         External(classes=job.external.classes, rates=job.external.rates),
         Target(1, 0.0, fixed=True),
-        batch_rows(options, len(splits[0].schema)),
+        batch_rows(options, len(splits[0].schema), (p for split in splits for p in split.pieces)),
         options.seed,
         ceiling=0.0,
         skip_damaged=options.skip_damaged,
