@@ -14,6 +14,7 @@ from dask_mscle.stats.arrays import Array
 LARGEST_LOG_MEAN = 100.0
 # Under the log link a risk could pass 1, so from here on its log-odds continue as a straight line.
 LARGEST_LOG_RISK = -1e-6
+_PEAK = (2 * np.pi) ** -0.5  # of the normal density
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,13 @@ def _logit(eta: Array) -> tuple[Array, float, float]:
 
 
 def _probit(eta: Array) -> tuple[Array, Array, Array]:
-    event_hazard = np.sqrt(2 / np.pi) / scipy.special.erfcx(-eta / np.sqrt(2))
-    other_hazard = np.sqrt(2 / np.pi) / scipy.special.erfcx(eta / np.sqrt(2))
-    bend = other_hazard * (other_hazard - eta) - event_hazard * (event_hazard + eta)
-    return (
-        scipy.special.log_ndtr(eta) - scipy.special.log_ndtr(-eta),
-        event_hazard + other_hazard,
-        bend,
-    )
+    """All from the smaller tail, whose one special function takes most of the time."""
+    size, sign = np.abs(eta), np.where(eta < 0, -1.0, 1.0)
+    ratio = scipy.special.erfcx(size / np.sqrt(2)) / 2
+    bell = np.exp(-(size**2) / 2)
+    steep, flat = _PEAK / ratio, _PEAK * bell / (1 - ratio * bell)
+    log_odds = np.log1p(-ratio * bell) - np.log(ratio) + size**2 / 2
+    return sign * log_odds, steep + flat, sign * (steep * (steep - size) - flat * (flat + size))
 
 
 def _cloglog(eta: Array) -> tuple[Array, Array, Array]:
