@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -20,6 +21,7 @@ from dask_mscle.model.sums.likelihoods import row_terms
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.base import PairWeights
 from dask_mscle.stats.linalg import proportional_change
+from dask_mscle.stats.squares import Square, bordered, dense, joined, plus_diagonal, zeros
 from dask_mscle.stats.threads import stretches
 
 # A larger matrix changes by the same amounts instead, which keeps its zeros and costs far less.
@@ -32,25 +34,24 @@ _COPIED_VALUES = 1 << 19
 class Split:
     """A matrix over the lake, less the rows that were kept with certainty."""
 
-    lake: Array
-    sample: Array  # the subsample's estimate of it
-    certain: Array
+    lake: Square
+    sample: Square  # the subsample's estimate of it
+    certain: Square
 
-    def moved(self, sample: Array) -> Array:
+    def moved(self, sample: Square) -> Square:
         """The lake's matrix elsewhere: it changes in the same proportions as the subsample's."""
         change = sample - self.sample
-        if len(sample) <= _MOST_PROPORTIONAL:
+        if sample.shape[0] <= _MOST_PROPORTIONAL:
             # Parameters that were not summed, such as a scale, are the subsample's alone.
             whole = np.abs((self.lake + self.certain).diagonal())
             summed = np.ix_(whole > 0, whole > 0)
             # The subsample may have nothing in some direction, and so may the lake.
-            slight = 1e-6 * self.lake + np.diag(1e-11 * (whole + np.abs(sample.diagonal())))
-            lake, own = (self.lake + slight)[summed], (self.sample + slight)[summed]
+            slight = plus_diagonal(1e-6 * self.lake, 1e-11 * (whole + np.abs(sample.diagonal())))
+            lake, own = (dense(part + slight)[summed] for part in (self.lake, self.sample))
+            change = dense(change)
             change[summed] = proportional_change(lake, own, change[summed])
-        change += self.lake
         # Where all rows were certain, only rounding is left of the lake's, and it has either sign.
-        change[np.diag_indices(len(change))] += _ROUNDING * np.abs(self.certain.diagonal())
-        return change
+        return plus_diagonal(change + self.lake, _ROUNDING * np.abs(self.certain.diagonal()))
 
 
 @dataclass(frozen=True)
@@ -194,42 +195,46 @@ class Anchored:
         return np.where(weights > 0, np.minimum(weights, inflation), inflation)
 
     @cached_property
-    def matrices(self) -> list[Array]:
+    def matrices(self) -> list[Square]:
         """The lake's, by kind."""
         plain, outputs = self.problem.plain, len(self.anchor.table)
         found = self.tally.curvature.matrices(self.encoding, outputs, plain.family.shapes)
         if self.class_map is not None:
-            mapping = np.kron(self.class_map, np.eye(plain.width))
+            identity = plus_diagonal(zeros(plain.width), 1.0)
+            mapping = joined([[identity * share for share in row] for row in self.class_map])
             found = [mapping @ matrix @ mapping.T for matrix in found]
-        found = [np.pad(matrix, (0, 1)) for matrix in found] if plain.family.scales else found
+        if plain.family.scales:
+            found = [bordered(matrix, np.zeros(plain.size)) for matrix in found]
         if self.sum_weights is not None:
             change = (self.sum_inflation - self.sum_weights) * self.problem.copies
             for kind, pairs in ((OBSERVED, self.observed), (OUTER, self.outer)):
-                size = plain.outputs * plain.width
-                found[kind][:size, :size] += self.summed(pairs, change)[:size, :size]
+                added = self.summed(pairs, change)
+                if plain.family.dispersion:
+                    added = bordered(added[:-1, :-1], np.zeros(plain.size))
+                found[kind] = found[kind] + added
         return found
 
     @property
-    def expected(self) -> Array | None:
+    def expected(self) -> Square | None:
         return self.matrices[EXPECTED] if len(self.matrices) > EXPECTED else None
 
-    def summed(self, pairs: PairWeights, weights: Array) -> Array:
+    def summed(self, pairs: PairWeights, weights: Array) -> Square:
         """Over the subsample, at less cost where few rows have weight."""
         plain, rows = self.problem.plain, np.flatnonzero(weights)
         if not len(rows):
-            return np.zeros((plain.size, plain.size))
+            return zeros(plain.size)
         if 4 * len(rows) > len(weights):
             return plain.assemble(pairs, weights)
 
-        def over(some: Array) -> Array:
+        def over(some: Array) -> Square:
             return plain.take(some).assemble(lambda j, k: pairs(j, k)[some], weights[some])
 
         # Each part makes a whole matrix, so it may as well copy as much.
         step = max(_COPIED_VALUES, plain.size**2) // max(len(plain.matrix.dense), 1)
         parts = stretches(len(rows), step)
-        return reduce(np.add, (over(rows[part]) for part in parts))
+        return reduce(operator.add, (over(rows[part]) for part in parts))
 
-    def by_certainty(self, pairs: PairWeights, weights: Array) -> tuple[Array, Array]:
+    def by_certainty(self, pairs: PairWeights, weights: Array) -> tuple[Square, Square]:
         """The subsample's sums over the rows that might not have been kept, and over the others."""
         certain = self.problem.inflation == 1
         return self.summed(pairs, weights * ~certain), self.summed(pairs, weights * certain)

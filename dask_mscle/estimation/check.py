@@ -15,7 +15,8 @@ from dask_mscle.estimation.problem import Estimate, Problem
 from dask_mscle.model.fitted import Fitted
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.special import chi_squared_tail
-from dask_mscle.stats.linalg import solver, submatrix
+from dask_mscle.stats.linalg import solver
+from dask_mscle.stats.squares import Square, submatrix
 
 # Of MSCLE's own variance. It hides differences that no reader would see, such as the solver's.
 _LEAST_VARIANCE = 0.01
@@ -70,13 +71,13 @@ def difference_covariance(problem: Problem, own: Estimate, reference: Estimate) 
     return variance
 
 
-def _solved(estimate: Estimate, values: Array) -> Array:
+def _solved(estimate: Estimate, values: Square) -> Array:
     """For rows of all parameters; zero in those that were held fixed."""
     assert estimate.spread is not None
     if estimate.free.all():
         return estimate.spread.solve(values)
     result = np.zeros(values.shape)
-    result[estimate.free] = estimate.spread.solve(values[estimate.free])
+    result[estimate.free] = estimate.spread.solve(values[np.flatnonzero(estimate.free)])
     return result
 
 

@@ -13,6 +13,7 @@ from dask_mscle.model.cells import slot_keys
 from dask_mscle.model.sums.by_cluster import ClusterScores, column_keys
 from dask_mscle.model.sums.plan import ALL_KEYS
 from dask_mscle.stats.arrays import Array
+from dask_mscle.stats.squares import Square
 from dask_mscle.stats.threads import stretches
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def _anchor_totals(at: Anchored, held: ClusterScores) -> Array:
     return np.column_stack([totals, found[:, -2]])[:, : at.problem.plain.size]
 
 
-def lake_outer(at: Anchored, terms: Array, unclustered: Array) -> Array:
+def lake_outer(at: Anchored, terms: Array, unclustered: Square) -> Array:
     """A cluster's total is that at the anchor, plus the subsample's estimate of its change."""
     problem, held = at.problem, at.tally.clusters
     assert problem.clusters is not None

@@ -25,6 +25,7 @@ from dask_mscle.progress import log
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.linalg import null_space, solver
 from dask_mscle.stats.solver import Outcome, Solution
+from dask_mscle.stats.squares import padded, submatrix
 
 # A log-odds or log mean that stands for an infinite one.
 _LIMIT = 50.0
@@ -122,7 +123,7 @@ def _distance(at: Anchored, step: Array) -> float:
     if not at.is_second_order:
         return math.nan
     information, outer = at.matrices[OBSERVED], at.matrices[OUTER]
-    return math.sqrt(abs(step @ information @ step * np.trace(information) / np.trace(outer)))
+    return math.sqrt(abs(step @ information @ step * information.trace() / outer.trace()))
 
 
 def _check_progress(at: Anchored, step: Array, passes: int, flat_passes: int) -> None:
@@ -177,7 +178,7 @@ def _identified_by_lake(prepared: Prepared) -> tuple[Prepared, bool]:
     seen = information.diagonal() > math.exp(-0.7 * _LIMIT) * np.median(
         information.diagonal()[information.diagonal() > 0]
     )
-    dependent, flat = null_space(information * np.outer(seen, seen))
+    dependent, flat = null_space(padded(submatrix(information, np.flatnonzero(seen)), seen))
     free = np.ones(len(at.problem.free), bool)
     free[dependent] = False
     at = replace(at, problem=replace(at.problem, free=free, undetermined=flat))
@@ -191,7 +192,7 @@ def _newton(at: Anchored) -> Estimate:
     )
     if problem.penalty is None:
         step = np.zeros(len(free))
-        step[free] = solver(at.matrices[OBSERVED][np.ix_(free, free)])(at.total[free])
+        step[free] = solver(submatrix(at.matrices[OBSERVED], np.flatnonzero(free)))(at.total[free])
     else:
         step = refined.newton_step(at)
     if not plain.family.in_response_units:

@@ -231,7 +231,7 @@ def _numbers(prepared: Prepared, estimate: Estimate) -> tuple[Fitted, dict[str, 
         # A lasso's zero comes back from the working basis with a rounding error.
         sizes = (
             np.abs(estimate.theta[: fitted.size]).reshape(fitted.outputs, -1)
-            @ np.abs(fitted.reporting.from_working).T
+            @ abs(fitted.reporting.from_working).T
         )
         values[np.abs(values) < 1e-11 * sizes.ravel()] = 0
     classes = fitted.classes[1:] if family.by_class else (None,)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from dask_mscle.stats.identification import Identification, identify, outcomes_b
 from dask_mscle.stats.likelihood import Likelihood
 from dask_mscle.stats.linalg import null_space
 from dask_mscle.stats.penalised import Penalty
+from dask_mscle.stats.squares import dense, largest
 
 # A direction has no information in the lake if it has under this share of its parts'.
 _FLAT = 1e-9
@@ -149,7 +151,7 @@ class Preparation:
         if self._options.collinear == "drop" and len(aliases):
             reporting = Reporting(encoding)
             aliasing = Aliasing.of(
-                reporting.reported(aliases), np.abs(reporting.to_working).max(axis=0)
+                reporting.reported(aliases), largest(reporting.to_working, axis=0)
             )
         else:
             diagnosis.check_collinear(
@@ -251,9 +253,9 @@ def _by_lake(at: Anchored, directions: Array) -> tuple[Array, Array]:
         return directions, directions[:0]
     plain = at.problem.plain
     spans = (slice(k * plain.width, (k + 1) * plain.width) for k in range(plain.outputs))
-    information = sum(at.matrices[OBSERVED][span, span] for span in spans)
+    information = reduce(operator.add, (at.matrices[OBSERVED][span, span] for span in spans))
     gram = directions @ information @ directions.T
-    seen = gram.diagonal() > _FLAT * (directions**2 @ np.abs(np.diag(information)))
+    seen = gram.diagonal() > _FLAT * (directions**2 @ np.abs(information.diagonal()))
     if not seen.any():
         return directions, directions[:0]
     return null_space(gram * np.outer(seen, seen))[1] @ directions, directions[seen]
@@ -265,8 +267,8 @@ def _penalty(encoding: Encoding, outputs: int, l1_ratio: float) -> Penalty:
     if encoding.model.intercept:
         reported = np.delete(reported, reporting.terms["Intercept"])
     maps = (
-        reporting.to_working[np.ix_(working, reported)],
-        reporting.from_working[np.ix_(reported, working)],
+        dense(reporting.to_working)[np.ix_(working, reported)],
+        dense(reporting.from_working)[np.ix_(reported, working)],
     )
     places = (working + width * np.arange(outputs)[:, None]).ravel()
     return Penalty(l1_ratio, places, *(np.kron(np.eye(outputs), mapping) for mapping in maps))

@@ -12,9 +12,10 @@ from dask_mscle.estimation.covariance import COVARIANCES, Spread
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Derivatives
 from dask_mscle.stats.likelihood import Likelihood
-from dask_mscle.stats.linalg import is_well_conditioned, padded, submatrix
+from dask_mscle.stats.linalg import is_well_conditioned
 from dask_mscle.stats.penalised import Penalty, maximise_penalised
 from dask_mscle.stats.solver import Outcome, Solution, maximise
+from dask_mscle.stats.squares import Square, padded, submatrix
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Problem:
     frequency: Array
     prior_rate: Array
     selection: Any
-    gram: Array
+    gram: Square
     free: Array
     undetermined: Array
     start: Array
@@ -129,7 +130,7 @@ class Problem:
     def strength_at(self, theta: Array) -> float:
         return self.strength * (np.exp(-theta[-1]) if self.plain.family.scales else 1.0)
 
-    def with_ridge(self, information: Array, theta: Array, share: float = 1.0) -> Array:
+    def with_ridge(self, information: Square, theta: Array, share: float = 1.0) -> Square:
         if self.penalty is None:
             return information
         return information + self.penalty.curvature(len(theta), self.strength_at(theta) * share)
@@ -150,7 +151,7 @@ class Influence:
 
     term: Array
     remainder: Array
-    outer: Array  # the subsample's own estimate of the spread's `outer` and `sampling` together
+    outer: Square  # the subsample's own estimate of the spread's `outer` and `sampling` together
 
 
 @dataclass(frozen=True)
@@ -185,5 +186,5 @@ class Estimate:
             return padded(matrix, self.free)
         return np.outer(self.free, self.free) * matrix
 
-    def block(self, matrix: Array) -> Array:
-        return matrix if self.free.all() else submatrix(matrix, np.flatnonzero(self.free))
+    def block(self, matrix: Square) -> Square:
+        return submatrix(matrix, np.flatnonzero(self.free))

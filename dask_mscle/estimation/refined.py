@@ -20,6 +20,7 @@ from dask_mscle.estimation.problem import Estimate, Influence
 from dask_mscle.model.sums.curvature import OBSERVED
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.linalg import positive, solver
+from dask_mscle.stats.squares import Square, dense, plus_diagonal, submatrix
 
 # A refined estimate this far from IPW (squared, per parameter, in IPW's variance) has run away.
 _RUNAWAY = 10.0
@@ -85,15 +86,15 @@ def solve(at: Anchored, start: Array | None = None) -> Estimate:
 def newton_step(at: Anchored) -> Array:
     """From the anchor to the maximum of the lake's quadratic model."""
     problem, family = at.problem, at.problem.plain.family
-    information, score = at.matrices[OBSERVED].copy(), at.total
-    information[np.diag_indices(len(score))] *= 1 + 1e-13
+    information, score = at.matrices[OBSERVED], at.total
+    information = plus_diagonal(information, 1e-13 * information.diagonal())
 
     def solved(moving: Array) -> Array:
         if problem.penalty is not None:
             strength = problem.strength_at(at.theta)
-            return problem.penalty.step(at.theta, score, information, moving, strength)
+            return problem.penalty.step(at.theta, score, dense(information), moving, strength)
         step = np.zeros(len(score))
-        step[moving] = solver(information[np.ix_(moving, moving)])(score[moving])
+        step[moving] = solver(submatrix(information, np.flatnonzero(moving)))(score[moving])
         return step
 
     coefficients = np.arange(len(score)) < len(score) - bool(family.dispersion)
@@ -150,21 +151,23 @@ def _better_step(at: Anchored, estimate: Estimate, step: Array, change: Array) -
     if not (before := worst(remainder)) > _SLIGHT_EXCESS:
         return None
     split = at.information
-    halfway = (split.lake + split.sample) / 2 + np.diag(1e-11 * np.abs(split.certain.diagonal()))
+    slight = 1e-11 * np.abs(split.certain.diagonal())
+    halfway = plus_diagonal((split.lake + split.sample) / 2, slight)
     move = -solver(halfway)(plain.total(remainder * (problem.weights * uncertain)))
     after = worst(remainder + at.times_observed(plain.predictors(move)))
     return step + move if after < before / 2 else None
 
 
 def _in_lake(
-    split: Split, sample: Array, certain: Array, estimate: Estimate, metric: Array
-) -> Array:
+    split: Split, sample: Square, certain: Square, estimate: Estimate, metric: Square
+) -> Square:
     """The lake's matrix at the estimate, from the two parts of the subsample's there."""
     moved, block = split.moved(sample) + certain, estimate.block
-    sound = positive(block(moved), block(sample + certain), metric)
-    if estimate.free.all():
-        return sound
-    moved[np.ix_(estimate.free, estimate.free)] = sound
+    sound = positive(own := block(moved), block(sample + certain), metric)
+    if sound is own:
+        return moved
+    moved = dense(moved)
+    moved[np.ix_(estimate.free, estimate.free)] = dense(sound)
     return moved
 
 
@@ -191,7 +194,7 @@ def finished(at: Anchored, estimate: Estimate, change: Array) -> Estimate:
             for split, pair in zip((at.information, at.variance), parts, strict=True)
         )
 
-    def expected() -> Array:
+    def expected() -> Square:
         if plain.family.is_canonical and not plain.family.dispersion:
             return observed
         own = plain.assemble(rows.expected, weights)
@@ -201,7 +204,7 @@ def finished(at: Anchored, estimate: Estimate, change: Array) -> Estimate:
             return own + observed - own_observed
         return at.expected + own - plain.assemble(at.expected_rows, problem.weights)
 
-    def implied() -> Array:
+    def implied() -> Square:
         return plain.assemble(rows.expected, weights / problem.prior_rate)
 
     term = rows.score * (problem.copies * plain.weights)

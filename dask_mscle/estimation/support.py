@@ -14,7 +14,8 @@ import numpy as np
 from dask_mscle.estimation.anchored import Anchored, Split
 from dask_mscle.model.fitted import Fitted
 from dask_mscle.stats.arrays import Array
-from dask_mscle.stats.linalg import inverse, padded, quadratic_forms, submatrix
+from dask_mscle.stats.linalg import inverse, quadratic_forms
+from dask_mscle.stats.squares import Square, padded, plus_diagonal, submatrix
 from dask_mscle.stats.threads import stretches
 
 # The subsample's estimate may be off by less than this factor.
@@ -48,11 +49,11 @@ def assess(at: Anchored, fitted: Fitted) -> Support:
         splits = tuple(Split(sample, sample, certain) for sample, certain in sums)  # type: ignore[assignment]
     free = np.flatnonzero(problem.free[:size])
     information = submatrix(splits[0].lake + splits[0].certain, free)
-    information[np.diag_indices(len(free))] += 1e-10 * np.abs(information.diagonal())
+    information = plus_diagonal(information, 1e-10 * np.abs(information.diagonal()))
     influence = fitted.mapped(padded(inverse(information), problem.free[:size])).T
     del information
 
-    def spread(matrix: Array) -> Array:
+    def spread(matrix: Square) -> Array:
         return quadratic_forms(influence, matrix[:size, :size])
 
     totals, masks = [], []

@@ -20,6 +20,8 @@ from dask_mscle.model.sums.curvature import OBSERVED
 from dask_mscle.model.sums.likelihoods import pearson_terms
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families.base import Saturated
+from dask_mscle.stats.linalg import trace_of_solved
+from dask_mscle.stats.squares import Square, bordered
 
 # Further from the anchor, its derivatives in a log dispersion say nothing.
 _TAYLOR_REACH = 1.0
@@ -164,13 +166,12 @@ def with_scale(
     variance = ratio**2 * squares.value - total**2 / rows + problem.weights @ (score**2 - level**2)
     own = float(problem.weights @ score**2)
 
-    def scaled(matrix: Array, power: int, corner: float) -> Array:
-        matrix = matrix * ratio**power
-        matrix[-1] = matrix[:, -1] = 0
-        matrix[-1, -1] = corner
-        return matrix
+    def scaled(matrix: Square, power: int, last: Array | float) -> Square:
+        """`last` is the new border, or its corner alone."""
+        border = np.pad(np.ravel(last), (plain.size - np.size(last), 0))
+        return bordered(matrix[:-1, :-1] * ratio**power, border)
 
-    def lazily(part: Callable[[], Array] | None, power: int, corner: float) -> Any:
+    def lazily(part: Callable[[], Square] | None, power: int, corner: float) -> Any:
         return part and (lambda: scaled(part(), power, corner))
 
     variance, noise = variance if variance > 0 else own, (ratio * found.error) ** 2
@@ -184,9 +185,9 @@ def with_scale(
         lazily(spread.clustered, 2, variance),
     )
     term = point.rows.score * problem.copies
-    outer = scaled(influence.outer, 2, 0)
-    outer[-1] = outer[:, -1] = plain.total(term * (score * problem.inflation))
-    outer[-1, -1] += noise
+    border = plain.total(term * (score * problem.inflation))
+    border[-1] += noise
+    outer = scaled(influence.outer, 2, border)
     influence = Influence(term, influence.remainder * ratio, outer)
     solution, free = replace(estimate.solution, point=point), np.append(estimate.free[:-1], True)
     return replace(estimate, solution=solution, free=free), spread, influence
@@ -235,7 +236,7 @@ def fit_statistics(at: Anchored, estimate: Estimate) -> dict[str, Any] | None:
     half, rows, start = _positive_loss(at, theta), at.tally.rows.copies, at.anchor.log_dispersion
     if estimate.spread.sampling is not None:
         # The estimate itself is off the maximum, by about this much.
-        off = float(np.trace(estimate.spread.solve(estimate.spread.sampling))) / 2
+        off = trace_of_solved(estimate.spread.observed, estimate.spread.sampling) / 2
         half += Total(0, off * math.exp(theta[-1] - start) if family.scales else off)
     log_dispersion = best_scale(at, half.value) if family.scales else problem.plain.split(theta)[1]
     scale = 2 * math.exp(start) if family.scales else 2.0

@@ -6,13 +6,17 @@ import ast
 import itertools
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
+import scipy
 
 from dask_mscle.formula.encoding import Category, CodedTerm, Encoding, Numeric
 from dask_mscle.formula.model import Frame
 from dask_mscle.stats.arrays import Array
+from dask_mscle.stats.squares import Square, compact, dense, is_dense, joined
+from dask_mscle.stats.threads import stretches
+
+_MAPPED_AT_ONCE = 128  # rows of a matrix that may have thousands
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class _Columns:
 
     names: list[str]
     constant: Array  # (1, reported)
-    weights: Array  # (working, reported)
-    by_level: Array | None = None  # (levels, reported)
+    weights: Square  # (working, reported)
+    squares: Array | None = None  # for each level of a category, its sum over those columns
 
 
 class Reporting:
@@ -43,44 +47,37 @@ class Reporting:
             self.terms[encoding.model.term_name(term)] = slice(start, len(self.names))
 
     @cached_property
-    def to_working(self) -> Array:
+    def to_working(self) -> Square:
         """The square matrix A with reported columns = working columns @ A."""
-        return np.hstack(
-            [self._expand(part) for term in self.encoding.coded_terms for part in term]
-        )
+        parts = itertools.chain.from_iterable(self.encoding.coded_terms)
+        return joined([[compact(self._expand(part)) for part in parts]])
 
     @cached_property
-    def from_working(self) -> Array:
+    def from_working(self) -> Square:
         """Its inverse, which turns working coefficients into reported ones."""
-        if not _is_sparse(self.to_working):
+        if is_dense(self.to_working):
             return np.linalg.inv(self.to_working)
-        from scipy.sparse import csc_array, linalg
-
-        factors = linalg.splu(csc_array(self.to_working))
-        return factors.solve(np.eye(len(self.to_working), order="F"))
+        factors, size = scipy.sparse.linalg.splu(self.to_working.tocsc()), len(self.names)
+        units = (np.eye(size, s.stop - s.start, -s.start) for s in stretches(size, _MAPPED_AT_ONCE))
+        return joined([[compact(factors.solve(some)) for some in units]])
 
     def reported(self, working: Array) -> Array:
         """Turn each row of working coefficients into reported ones."""
-        return (self._from_working @ working.T).T
+        result = np.empty(working.shape)
+        for some in stretches(len(working), _MAPPED_AT_ONCE):
+            result[some] = (self.from_working @ working[some].T).T
+        return result
 
     def variances(self, covariance: Array) -> Array:
         """Those of the reported coefficients, from the working ones' covariance."""
-        mapping = self._from_working
-        return np.asarray((mapping * (mapping @ covariance)).sum(axis=1))
-
-    @cached_property
-    def _from_working(self) -> Any:
-        if not _is_sparse(self.from_working):
-            return self.from_working
-        from scipy.sparse import csr_array
-
-        return csr_array(self.from_working)
+        parts = (self.from_working[some] for some in stretches(len(covariance), _MAPPED_AT_ONCE))
+        return np.concatenate([(part * (part @ covariance)).sum(axis=1) for part in parts])
 
     def squared_norms(self, frame: Frame, slots: dict[int, Array]) -> Array:
         """Each row's sum of squares over the reported columns, without building them."""
         encoding, squares = self.encoding, {}
         for (index, reduced), columns in self._columns.items():
-            if columns.by_level is None:
+            if columns.squares is None:
                 values = frame.numbers(encoding.model.factors[index].expression, encoding.states)
                 squares[index, reduced] = np.square(np.atleast_2d(values), dtype=float).sum(axis=0)
             else:
@@ -92,9 +89,9 @@ class Reporting:
 
     def level_squares(self, index: int, reduced: bool) -> Array:
         """For each slot of a category, the sum of squares over its reported columns."""
-        by_level = self._columns[index, reduced].by_level
-        assert by_level is not None
-        return np.append((by_level**2).sum(axis=1), 1.0)
+        squares = self._columns[index, reduced].squares
+        assert squares is not None
+        return np.append(squares, 1.0)
 
     def _expand(self, part: CodedTerm) -> Array:
         encoding, columns = self.encoding, [self._columns[pair] for pair in part]
@@ -104,7 +101,7 @@ class Reporting:
         order = encoding.atom(list(position))
         for varying in itertools.product((False, True), repeat=len(part)):
             chosen = [(columns[position[i]], v) for i, v in zip(order, varying, strict=True)]
-            maps = [factor.weights if varies else factor.constant for factor, varies in chosen]
+            maps = [dense(own.weights) if varies else own.constant for own, varies in chosen]
             block = reduce(np.kron, maps) if maps else np.eye(1)
             if block.any():
                 span = encoding.spans[tuple(itertools.compress(order, varying))]
@@ -125,8 +122,10 @@ class Reporting:
             return _Columns(names, np.array([coding.center]), np.diag(coding.scale))
         names, by_level = self._contrasts(index, coding, reduced)
         constant = by_level[[coding.reference]]
-        weights = np.delete(by_level, coding.reference, axis=0) - constant
-        return _Columns(names, constant, weights, by_level)
+        weights = np.delete(by_level, coding.reference, axis=0)
+        weights -= constant
+        squares = np.einsum("ij,ij->i", by_level, by_level)
+        return _Columns(names, constant, compact(weights), squares)
 
     def _contrasts(self, index: int, coding: Category, reduced: bool) -> tuple[list[str], Array]:
         factor, levels = self.encoding.model.factors[index], list(coding.levels)
@@ -145,11 +144,6 @@ class Reporting:
         fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
         matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced).to_numpy(dtype=float)
         return [template.format(name=factor.name, field=field) for field in fields], matrix
-
-
-def _is_sparse(matrix: Array) -> bool:
-    """Thousands of levels give a map that is nearly the identity, and slow to treat as dense."""
-    return len(matrix) > 500 and bool(np.count_nonzero(matrix) < 0.01 * matrix.size)
 
 
 def _first_number(call: ast.expr) -> int:

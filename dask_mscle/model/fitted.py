@@ -17,6 +17,7 @@ from dask_mscle.model.anchor import Anchor
 from dask_mscle.stats.aliasing import Aliasing, dense_rows, sparse_rows
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Family, stored_family
+from dask_mscle.stats.squares import largest
 from dask_mscle.stats.threads import stretches
 
 
@@ -69,7 +70,7 @@ class Fitted:
         """Which reported coefficients change along any of the (directions, coefficients)."""
         if not len(directions):
             return np.zeros(self.size, bool)
-        sizes = np.tile(np.abs(self.reporting.from_working).max(axis=1), self.outputs)
+        sizes = np.tile(largest(self.reporting.from_working, axis=1), self.outputs)
         return (np.abs(self.mapped(directions)) >= 1e-8 * sizes).any(axis=0)
 
     def label(self, index: int) -> str:

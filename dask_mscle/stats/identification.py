@@ -14,6 +14,7 @@ from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.likelihood import Likelihood
 from dask_mscle.stats.linalg import null_space
 from dask_mscle.stats.matrix import Matrix
+from dask_mscle.stats.squares import Square
 
 _IMPOSSIBLE = -1e4  # a log-probability whose exponential is exactly zero
 _THIN_CELL = 5
@@ -23,7 +24,7 @@ _THIN_CELL = 5
 class Identification:
     likelihood: Likelihood  # with the limits taken
     limits: dict[int, Array]  # for some blocks, the (cells, outcomes) that remain possible
-    gram: Array  # X'X / rows
+    gram: Square  # X'X / rows
     free: Array
     undetermined: Array  # (directions, outputs * width) along which the likelihood is flat
     dependent: Array  # (directions, width) along which no row's predictor changes

@@ -12,6 +12,7 @@ from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Derivatives, Family, Prior
 from dask_mscle.stats.families.base import PairWeights
 from dask_mscle.stats.matrix import Matrix
+from dask_mscle.stats.squares import Square, bordered, joined, plus_diagonal
 
 _PAIRS_AT_ONCE = 21
 
@@ -116,24 +117,24 @@ class Likelihood:
         sums = self.matrix.totals(scores[: self.outputs])[:, self.matrix.parameters]
         return np.concatenate([sums.ravel(), scores[self.outputs :].sum(axis=1)])
 
-    def information(self, point: Point, *, observed: bool = False) -> Array:
+    def information(self, point: Point, *, observed: bool = False) -> Square:
         pairs = point.rows.observed if observed else point.rows.expected
-        information = self.assemble(pairs, self.weights)
-        information[np.diag_indices(self.size)] += self.ridge
-        return information
+        return plus_diagonal(self.assemble(pairs, self.weights), self.ridge)
 
-    def outer(self, scores: Array, weights: Array) -> Array:
+    def outer(self, scores: Array, weights: Array) -> Square:
         """The weighted sum of the rows' outer products of scores."""
         return self.assemble(lambda j, k: scores[j] * scores[k], weights)
 
-    def cross(self, first: Array, second: Array) -> Array:
+    def cross(self, first: Array, second: Array) -> Square:
         """The sum of the rows' products of two scores, which is not symmetric."""
         upper = self.assemble(lambda j, k: first[j] * second[k], np.ones(len(self.y)))
         if len(first) == 1:
             return upper
         lower = self.assemble(lambda j, k: first[k] * second[j], np.ones(len(self.y)))
-        output = np.minimum(np.arange(self.size) // self.width, self.outputs)
-        return np.where(output[:, None] <= output, upper, lower)
+        spans = [slice(j * self.width, (j + 1) * self.width) for j in range(len(first))]
+        return joined(
+            [[(upper if a.start <= b.start else lower)[a, b] for b in spans] for a in spans]
+        )
 
     def predictors(self, theta: Array) -> Array:
         """(outputs + dispersions, rows), without the offset."""
@@ -143,17 +144,17 @@ class Likelihood:
             return eta
         return np.vstack([eta, np.full(len(self.y), log_dispersion)])
 
-    def assemble(self, pairs: PairWeights, weights: Array) -> Array:
+    def assemble(self, pairs: PairWeights, weights: Array) -> Square:
         """Sum per-row second moments of the outputs into a matrix over the parameters."""
-        result = np.empty((self.size, self.size))
-        spans = [slice(j * self.width, (j + 1) * self.width) for j in range(self.outputs)]
-        entries = list(itertools.combinations_with_replacement(range(self.outputs), 2))
+        outputs = range(self.outputs)
+        grams: dict[tuple[int, int], Square] = {}
+        entries = list(itertools.combinations_with_replacement(outputs, 2))
         for start in range(0, len(entries), _PAIRS_AT_ONCE):
             some = entries[start : start + _PAIRS_AT_ONCE]
-            grams = self.matrix.grams(np.array([pairs(j, k) * weights for j, k in some]))
-            for (j, k), gram in zip(some, grams, strict=True):
-                result[spans[j], spans[k]] = result[spans[k], spans[j]] = gram
-        if self.family.dispersion is not None:
-            last = np.stack([pairs(j, self.outputs) for j in range(self.outputs + 1)])
-            result[-1] = result[:, -1] = self.total(last * weights)
-        return result
+            found = self.matrix.grams(np.array([pairs(j, k) * weights for j, k in some]))
+            grams.update(zip(some, found, strict=True))
+        result = joined([[grams[min(j, k), max(j, k)] for k in outputs] for j in outputs])
+        if self.family.dispersion is None:
+            return result
+        last = np.stack([pairs(j, self.outputs) for j in range(self.outputs + 1)])
+        return bordered(result, self.total(last * weights))

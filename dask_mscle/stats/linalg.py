@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from dask_mscle.stats.arrays import Array
+from dask_mscle.stats.squares import Square, dense, is_dense, plus_diagonal, zeros
 from dask_mscle.stats.threads import stretches
 
 # A column is dependent when the others leave less than this share of its sum of squares.
@@ -16,70 +17,62 @@ _RANK_TOLERANCE = 1e-11
 _SMALL = 500
 _CACHED_ROWS = 32
 
+Solver = Callable[[Square], Array]
 
-def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    diagonal = np.abs(np.diag(matrix))
+
+def _unit_diagonal(matrix: Square) -> tuple[Array, Array]:
+    diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
-    unit = matrix * scale
+    unit = dense(matrix * scale)
     unit *= scale[:, None]
     return unit, scale
 
 
-def submatrix(matrix: Array, kept: Array) -> Array:
-    """The rows and columns at these positions; for thousands, far quicker than `np.ix_`."""
-    return matrix.take(kept, axis=0).take(kept, axis=1)
-
-
-def padded(matrix: Array, kept: Array) -> Array:
-    """With rows and columns of zeros where the mask is false."""
-    if kept.all():
-        return matrix
-    places = np.maximum(np.cumsum(kept) - 1, 0)
-    full = submatrix(matrix, places) if kept.any() else np.zeros((len(kept),) * 2)
-    full[~kept] = full[:, ~kept] = 0
-    return full
-
-
-def _factored(matrix: Array) -> Callable[[Array], Array] | None:
-    """A solver by Cholesky's method, or None if the matrix is not positive definite."""
+def _factored(matrix: Array) -> Solver | None:
+    """By Cholesky's method, which uses the matrix up; None if that is not positive definite."""
     try:
         if len(matrix) <= _SMALL:
             inverse_root = np.linalg.inv(np.linalg.cholesky(matrix))
             return lambda values: inverse_root.T @ (inverse_root @ values)
-        # Transposed, it is in the order that LAPACK wants, and quick to copy.
-        factor = scipy.linalg.cho_factor(matrix.T, check_finite=False)
+        # Transposed, it is in the order that LAPACK wants, and needs no copy.
+        factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
     except np.linalg.LinAlgError:
         return None
     return lambda values: scipy.linalg.cho_solve(factor, values, check_finite=False)
 
 
-def _lone_columns(matrix: Array) -> Array | None:
+def _lone_columns(matrix: Square) -> Array | None:
     """A mask of most columns, if they meet only the others, as one large category's levels do."""
-    if len(matrix) <= _SMALL:
+    if (size := matrix.shape[0]) <= _SMALL:
         return None
-    entries = np.count_nonzero(matrix, axis=1)
-    lone = entries <= len(matrix) // 3
-    if 3 * lone.sum() < 2 * len(matrix):
+    filled = matrix != 0
+    entries = filled.sum(axis=1)
+    lone = entries <= size // 3
+    if 3 * lone.sum() < 2 * size:
         return None
-    outside = np.count_nonzero(matrix[~lone][:, lone]) + np.count_nonzero(matrix.diagonal()[lone])
+    outside = filled[~lone][:, lone].sum() + filled.diagonal()[lone].sum()
     return lone if entries[lone].sum() == outside else None
 
 
-def _reduced(matrix: Array, lone: Array) -> tuple[Array, Array, Array]:
+def _reduced(matrix: Square, lone: Array) -> tuple[Array, Array, Array]:
     """The lone columns' inverse, its product with the border, and the others' Schur complement."""
-    diagonal, others = matrix.diagonal(), matrix[~lone]
+    diagonal, others = matrix.diagonal(), dense(matrix[~lone])
     inverses = np.divide(lone, diagonal, out=np.zeros(len(lone)), where=diagonal > 1e-290)
     shares = others * inverses
     return inverses, shares, others[:, ~lone] - shares @ others.T
 
 
-def _bordered_solver(matrix: Array, lone: Array) -> Callable[[Array], Array]:
+def _bordered_solver(matrix: Square, lone: Array) -> Solver:
     inverses, shares, rest = _reduced(matrix, lone)
     shares[:, ~lone] = -np.eye(len(rest))
     solve_rest = solver(rest)
 
-    def solve(values: Array) -> Array:
+    def solve(values: Square) -> Array:
         result = shares.T @ solve_rest(shares @ values)
+        if not is_dense(values):
+            entries = values.tocoo()
+            result[entries.row, entries.col] += entries.data * inverses[entries.row]
+            return result
         for rows in stretches(len(values), _CACHED_ROWS if values.ndim > 1 else len(values)):
             result[rows] += (values[rows].T * inverses[rows]).T
         return result
@@ -87,12 +80,11 @@ def _bordered_solver(matrix: Array, lone: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def is_well_conditioned(matrix: Array, least: float) -> bool:
+def is_well_conditioned(matrix: Square, least: float) -> bool:
     """Whether, scaled to a unit diagonal, its eigenvalues are all above `least`."""
-    if not least and (lone := _lone_columns(matrix)) is not None:
-        return bool(matrix.diagonal().min() > 0) and is_well_conditioned(
-            _reduced(matrix, lone)[2], 0
-        )
+    if (lone := _lone_columns(matrix)) is not None:
+        less = plus_diagonal(matrix, -least * matrix.diagonal())
+        return bool(less.diagonal().min() > 0) and is_well_conditioned(_reduced(less, lone)[2], 0)
     unit, _ = _unit_diagonal(matrix)
     unit[np.diag_indices(len(unit))] -= least
     try:
@@ -101,7 +93,7 @@ def is_well_conditioned(matrix: Array, least: float) -> bool:
         return False
 
 
-def _diagonalised(matrix: Array, metric: Array) -> tuple[Array, Array, Array] | None:
+def _diagonalised(matrix: Square, metric: Square) -> tuple[Array, Array, Array] | None:
     """Values v, directions A and their duals B, with matrix = B diag(v) B', metric = B B', A'B = I.
 
     None if the metric is not positive definite.
@@ -116,7 +108,7 @@ def _diagonalised(matrix: Array, metric: Array) -> tuple[Array, Array, Array] | 
     return values, whitening.T @ vectors, root @ vectors / scale[:, None]
 
 
-def proportional_change(matrix: Array, like: Array, change: Array) -> Array:
+def proportional_change(matrix: Square, like: Square, change: Square) -> Square:
     """How `matrix` changes under the linear map that adds `change` to `like`.
 
     So it stays positive. Where there is no such map, it changes by the same amounts.
@@ -128,7 +120,7 @@ def proportional_change(matrix: Array, like: Array, change: Array) -> Array:
     return duals @ (directions.T @ matrix @ directions * np.expm1(logs[:, None] + logs)) @ duals.T
 
 
-def positive(matrix: Array, fallback: Array, metric: Array) -> Array:
+def positive(matrix: Square, fallback: Square, metric: Square) -> Square:
     """With the values of `fallback` in those directions alone in which `matrix` is not positive.
 
     The directions are orthogonal under `metric`, so the others keep their values.
@@ -141,46 +133,59 @@ def positive(matrix: Array, fallback: Array, metric: Array) -> Array:
     return matrix + (duals * (quadratic_forms(directions.T, fallback) - values)) @ duals.T
 
 
-def solver(matrix: Array) -> Callable[[Array], Array]:
+def solver(matrix: Square) -> Solver:
     """Factor a finite matrix once, damping it as little as makes it positive definite."""
     if (lone := _lone_columns(matrix)) is not None and matrix.diagonal()[lone].min() > 1e-290:
         return _bordered_solver(matrix, lone)
     unit, scale = _unit_diagonal(matrix)
-    damping = 1e-12
+    damping = 0.0
     while (solve_unit := _factored(unit)) is None:
+        unit, damping = _unit_diagonal(matrix)[0], 10 * damping + 1e-12
         unit[np.diag_indices(len(unit))] += damping
-        damping *= 10
 
-    def solve(values: Array) -> Array:
+    def solve(values: Square) -> Array:
         scaling = scale if values.ndim == 1 else scale[:, None]
-        return scaling * solve_unit(scaling * values)
+        result = solve_unit(dense(values * scaling))
+        result *= scaling
+        return result
 
     return solve
 
 
-def inverse(matrix: Array) -> Array:
-    return solver(matrix)(np.eye(len(matrix)))
+def inverse(matrix: Square) -> Array:
+    return solver(matrix)(plus_diagonal(zeros(matrix.shape[0]), 1.0))
 
 
-def quadratic_forms(rows: Array, matrix: Array) -> Array:
+def trace_of_solved(matrix: Square, values: Square) -> float:
+    """The trace of the inverse of `matrix` times the symmetric `values`."""
+    if (lone := _lone_columns(matrix)) is None or not matrix.diagonal()[lone].min() > 1e-290:
+        return float(np.trace(solver(matrix)(values)))
+    inverses, shares, rest = _reduced(matrix, lone)
+    shares[:, ~lone] = -np.eye(len(rest))
+    return float(inverses @ values.diagonal() + np.trace(solver(rest)(shares @ values @ shares.T)))
+
+
+def quadratic_forms(rows: Array, matrix: Square) -> Array:
     """The diagonal of rows @ matrix @ rows.T, for a symmetric matrix."""
     if (lone := _lone_columns(matrix)) is None:
-        return np.einsum("ij,ij->i", rows @ matrix, rows)
-    with_others = rows @ (matrix[~lone] * (1 + lone)).T
+        parts = (rows[some] for some in stretches(len(rows), _SMALL))
+        return np.concatenate([np.einsum("ij,ij->i", part @ matrix, part) for part in parts])
+    with_others = rows @ (dense(matrix[~lone]) * (1 + lone)).T
     own = np.einsum("ij,ij,j->i", rows, rows, matrix.diagonal() * lone)
     return own + np.einsum("ij,ij->i", with_others, rows[:, ~lone])
 
 
-def null_space(gram: Array) -> tuple[Array, Array]:
+def null_space(gram: Square) -> tuple[Array, Array]:
     """Columns that can go without loss, and for each a (columns,) combination that is zero."""
-    if len(gram) <= _SMALL:
-        is_empty = gram.diagonal() == 0
-        if is_well_conditioned(gram + np.diag(is_empty), 100 * _RANK_TOLERANCE):
-            return np.flatnonzero(is_empty), np.eye(len(gram))[is_empty]
+    size, is_empty = gram.shape[0], gram.diagonal() == 0
+    is_cheap = size <= _SMALL or _lone_columns(gram) is not None
+    if is_cheap and is_well_conditioned(plus_diagonal(gram, is_empty), 100 * _RANK_TOLERANCE):
+        empty = np.flatnonzero(is_empty)
+        return empty, (empty[:, None] == np.arange(size)).astype(float)
     unit, scale = _unit_diagonal(gram)
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=_RANK_TOLERANCE)
     kept, dependent = pivots[:rank] - 1, pivots[rank:] - 1
-    vectors = np.zeros((len(dependent), len(gram)))
+    vectors = np.zeros((len(dependent), size))
     if len(dependent):
         vectors[np.arange(len(dependent)), dependent] = 1
         shares = scipy.linalg.solve_triangular(factor[:rank, :rank], factor[:rank, rank:])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -11,6 +12,7 @@ import numpy as np
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.linalg import is_well_conditioned
 from dask_mscle.stats.quick_gram import quick_gram
+from dask_mscle.stats.squares import Entries, Square, symmetric
 from dask_mscle.stats.threads import in_parallel, stretches
 
 _CHUNK_VALUES = 1 << 19
@@ -118,12 +120,12 @@ class Matrix:
             squares[rows] = np.einsum("ij,ij->j", mapped, mapped)
         return squares
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array) -> Square:
         """X' diag(weights) X over the parameters."""
         found = self.quick_gram(weights) if self.quick else None
         return self._bordered(self._dense_gram(weights), weights) if found is None else found
 
-    def quick_gram(self, weights: Array) -> Array | None:
+    def quick_gram(self, weights: Array) -> Square | None:
         """The same, if single precision is both worthwhile and safe."""
         if len(self.dense) < WIDE or self.dense.size < _QUICK_VALUES:
             return None
@@ -140,13 +142,13 @@ class Matrix:
 
         return np.concatenate(list(in_parallel(of, self._bands)))
 
-    def grams(self, weights: Array) -> Iterator[Array]:
+    def grams(self, weights: Array) -> Iterator[Square]:
         """The same for each of (k, rows) weights."""
         if len(weights) < 3 or not 0 < len(self.dense) <= _NARROW:
             return map(self.gram, weights)
         return map(self._bordered, self._narrow_grams(weights), weights)
 
-    def pair_sums(self, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def pair_sums(self, weights: Array) -> Iterator[Entries]:
         """For (k, rows) weights, tables of the sums of the products of two slots.
 
         Each is (first slots, second slots, (k, ...) sums), which broadcast. No pair comes twice.
@@ -171,7 +173,7 @@ class Matrix:
         grams[:, first, second] = grams[:, second, first] = self._sum(with_pairs, 4 * len(first))
         return grams
 
-    def _block_tables(self, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def _block_tables(self, weights: Array) -> Iterator[Entries]:
         """As `pair_sums`, for one set of weights and the pairs that are not both dense."""
         located = [(np.arange(at.start, at.stop), block) for at, block in self.located_blocks()]
         for index, (slots, block) in enumerate(located):
@@ -186,19 +188,16 @@ class Matrix:
                 cross = np.bincount(pairs, other.scaled(weighted), block.size * other.size)
                 yield slots[:, None], other_slots, cross.reshape(block.size, other.size)
 
-    def _bordered(self, dense_gram: Array, weights: Array) -> Array:
+    def _bordered(self, dense_gram: Array, weights: Array) -> Square:
         """Add the blocks' rows and columns to the dense columns' part."""
         width, size = len(self.dense), len(self.parameters)
         if not self.blocks and size == width:
             return dense_gram
-        # Slots without a parameter share a spare row and column.
         places = np.full(self.slots, size)
         places[self.parameters] = np.arange(size)
-        full = np.zeros((size + 1, size + 1))
-        full[np.ix_(places[:width], places[:width])] = dense_gram
-        for first, second, sums in self._block_tables(weights):
-            full[places[first], places[second]] = full[places[second], places[first]] = sums
-        return full[:size, :size]
+        slots = np.arange(width)
+        tables = itertools.chain([(slots[:, None], slots, dense_gram)], self._block_tables(weights))
+        return symmetric(size, ((places[a], places[b], sums) for a, b, sums in tables))
 
     def scaled_squares(self, weights: Array) -> Array:
         """The diagonal of X' diag(weights) X, over the slots."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.likelihood import Likelihood
-from dask_mscle.stats.linalg import solver, submatrix
+from dask_mscle.stats.linalg import solver
 from dask_mscle.stats.solver import Outcome, Solution, dispersion_vanishes, scoring_matrix
+from dask_mscle.stats.squares import dense, submatrix
 
 _MOST_ROUNDS = 500
 
@@ -129,7 +130,7 @@ def maximise_penalised(
     """As `solver.maximise`. The strength may depend on the dispersion."""
     point, step, previous = likelihood.at(start), np.zeros(len(start)), np.inf
     for iteration in range(1, max_iterations + 1):
-        information = scoring_matrix(likelihood, point, observed=previous < 1)
+        information = dense(scoring_matrix(likelihood, point, observed=previous < 1))
         if not (np.isfinite(point.value) and np.isfinite(information).all()):
             break
         now = strength(point.theta)

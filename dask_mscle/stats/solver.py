@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
@@ -10,8 +9,17 @@ import numpy as np
 
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.likelihood import Likelihood, Point
-from dask_mscle.stats.linalg import solver, submatrix
+from dask_mscle.stats.linalg import Solver, solver
 from dask_mscle.stats.matrix import WIDE
+from dask_mscle.stats.squares import (
+    Square,
+    bordered,
+    dense,
+    is_finite,
+    joined,
+    plus_diagonal,
+    submatrix,
+)
 
 # From this many parameters on, the information costs far more than a step and is worth reusing.
 _COSTLY_SIZE = 12
@@ -44,7 +52,7 @@ def maximise(
     max_iterations: int = 100,
     tolerance: float = 1e-12,
     rough: bool = False,
-    gram: Array | None = None,
+    gram: Square | None = None,
 ) -> Solution:
     """Maximise over the parameters marked `free`.
 
@@ -55,10 +63,10 @@ def maximise(
     """
     point = likelihood.at(start)
     step, moving = np.zeros(len(start)), np.flatnonzero(free)
-    solve: Callable[[Array], Array] | None = None
+    solve: Solver | None = None
     if gram is not None and likelihood.size >= _COSTLY_SIZE and not likelihood.family.dispersion:
         guess = submatrix(_guessed_information(likelihood, point, gram), moving)
-        solve = solver(guess) if np.isfinite(guess).all() else None
+        solve = solver(guess) if is_finite(guess) else None
     history: list[tuple[Array, Array]] = []
     # The dearer a fresh information matrix, the slower the progress that is worth bearing.
     slowest = 0.5 if len(likelihood.matrix.dense) >= WIDE else 0.1
@@ -73,7 +81,7 @@ def maximise(
             # Under a wrong model the expected information can make the last steps crawl.
             crawling = iteration > _SCORING_STEPS and length == 1
             information = submatrix(scoring_matrix(likelihood, point, crawling), moving)
-            if not np.isfinite(information).all():
+            if not is_finite(information):
                 break
             solve, history = solver(information), []
             step[free] = solve(gradient)
@@ -99,27 +107,25 @@ def maximise(
     return Solution(point, Outcome.UNFINISHED, iteration, step)
 
 
-def _guessed_information(likelihood: Likelihood, point: Point, gram: Array) -> Array:
+def _guessed_information(likelihood: Likelihood, point: Point, gram: Square) -> Square:
     outputs = range(likelihood.outputs)
     totals = [
         [likelihood.weights @ point.rows.expected(min(j, k), max(j, k)) for k in outputs]
         for j in outputs
     ]
-    return np.kron(totals, gram) + np.diag(np.broadcast_to(likelihood.ridge, likelihood.size))
+    return plus_diagonal(joined([[gram * t for t in row] for row in totals]), likelihood.ridge)
 
 
-def scoring_matrix(likelihood: Likelihood, point: Point, observed: bool) -> Array:
+def scoring_matrix(likelihood: Likelihood, point: Point, observed: bool) -> Square:
     information = likelihood.information(point, observed=observed)
-    if likelihood.family.dispersion is not None:
-        # Far from the optimum the observed curvature can be tiny or negative.
-        least = abs(point.gradient[-1]) / _LARGEST_DISPERSION_STEP
-        information[-1, -1] = max(information[-1, -1], least)
-    return information
+    if likelihood.family.dispersion is None:
+        return information
+    # Far from the optimum the observed curvature can be tiny or negative.
+    least, last = abs(point.gradient[-1]) / _LARGEST_DISPERSION_STEP, dense(information[-1:])[0]
+    return bordered(information[:-1, :-1], np.append(last[:-1], max(last[-1], least)))
 
 
-def _corrected_step(
-    solve: Callable[[Array], Array], history: list[tuple[Array, Array]], gradient: Array
-) -> Array:
+def _corrected_step(solve: Solver, history: list[tuple[Array, Array]], gradient: Array) -> Array:
     """A step from an older information matrix, updated by BFGS for the moves made since."""
     shares = []
     for move, change in reversed(history):

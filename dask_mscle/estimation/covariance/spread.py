@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from dask_mscle.stats.arrays import Array
-from dask_mscle.stats.linalg import solver
+from dask_mscle.stats.linalg import Solver, solver, trace_of_solved
+from dask_mscle.stats.squares import Square
 
 
 @dataclass(frozen=True)
@@ -33,19 +32,19 @@ class Spread:
         What the model's covariance is to be multiplied by, where the likelihood leaves that out.
     """
 
-    observed: Array
-    expected: Callable[[], Array]
-    outer: Array
-    implied: Callable[[], Array] | None = None
-    sampling: Array | None = None
+    observed: Square
+    expected: Callable[[], Square]
+    outer: Square
+    implied: Callable[[], Square] | None = None
+    sampling: Square | None = None
     clustered: Callable[[], Array] | None = None
     dispersion: float = 1.0
 
     @cached_property
-    def solve(self) -> Callable[[Array], Array]:
+    def solve(self) -> Solver:
         return solver(self.observed)
 
-    def around(self, variance: Array) -> Array:
+    def around(self, variance: Square) -> Array:
         """The covariance that a variance of the equation gives the estimate."""
         return self.solve(self.solve(variance).T)
 
@@ -53,7 +52,7 @@ class Spread:
     def excess(self) -> float:
         """The variance that `sampling` adds, per parameter, in that of the fit of all rows."""
         assert self.sampling is not None
-        return float(np.trace(solver(self.outer)(self.sampling))) / len(self.outer)
+        return trace_of_solved(self.outer, self.sampling) / self.outer.shape[0]
 
     @cached_property
     def added(self) -> Array | float:
@@ -65,10 +64,10 @@ class Spread:
         """The covariance of independent rows under any model, without `added`."""
         return self.around(self.outer)
 
-    def within(self, block: Callable[[Array], Array]) -> Spread:
+    def within(self, block: Callable[[Square], Square]) -> Spread:
         """Over some of its parameters."""
 
-        def lazily(part: Callable[[], Array] | None) -> Any:
+        def lazily(part: Callable[[], Square] | None) -> Any:
             return part and (lambda: block(part()))
 
         return Spread(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,7 @@ from dask_mscle.model.cells import level_keys, pair_keys, slot_keys
 from dask_mscle.model.sums.base import Sum, Summand
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.keyed import Keyed
+from dask_mscle.stats.squares import Entries, Square, bordered, symmetric
 from dask_mscle.stats.threads import stretches
 
 OBSERVED, OUTER, EXPECTED = range(3)
@@ -58,7 +60,7 @@ class Curvature(Sum):
         matrix, copies = batch.matrix.take(chosen), batch.counted(batch.second_order)[chosen]
         places = np.arange(len(batch.copies))[batch.inside][chosen]
         wanted = list(itertools.product(kinds, entries))
-        tables: list[list[tuple[Array, Array, Array]]] = []
+        tables: list[list[Entries]] = []
         for some in stretches(len(wanted), max(_CHUNK_VALUES // max(len(chosen), 1), 3)):
             weights = np.array([kind(j, k)[places] * copies for kind, (j, k) in wanted[some]])
             tables.append(list(matrix.pair_sums(weights)))
@@ -74,23 +76,27 @@ class Curvature(Sum):
     def add_border(self, slots: Array, with_slots: Array, own: Array) -> None:
         self.border += Keyed.of(np.append(slots, CORNER), np.vstack([with_slots.T, own]))
 
-    def matrices(self, encoding: Encoding, outputs: int, shapes: bool) -> list[Array]:
+    def matrices(self, encoding: Encoding, outputs: int, shapes: bool) -> list[Square]:
         """One of each kind, over the parameters of any encoding of the model."""
         keys, entries = slot_keys(encoding)[encoding.parameters], output_pairs(outputs)
         width, kinds = len(keys), self.pairs.values.shape[1] // len(entries)
-        result = [np.zeros((outputs * width + shapes,) * 2) for _ in range(kinds)]
-        for first, second in _possible_pairs(encoding):
-            found = self.pairs.at(pair_keys(keys[first], keys[second]), 0)
-            for column, (matrix, (j, k)) in enumerate(itertools.product(result, entries)):
-                for a, b in ((first, second), (second, first)):
-                    at_j, at_k = a + j * width, b + k * width
-                    matrix[at_j, at_k] = matrix[at_k, at_j] = found[..., column]
-        if shapes:
-            border = self.border.at(np.append(keys, CORNER), 2).T
-            for matrix, values in zip(result, border, strict=False):
-                matrix[-1] = matrix[:, -1] = values
-            result[EXPECTED % kinds][-1, -1] = border[OBSERVED, -1]
-        return result
+        tables = [
+            (first, second, self.pairs.at(pair_keys(keys[first], keys[second]), 0))
+            for first, second in _possible_pairs(encoding)
+        ]
+
+        def parts(kind: int) -> Iterator[Entries]:
+            for column, (j, k) in enumerate(entries, kind * len(entries)):
+                for first, second, found in tables:
+                    for a, b in ((first, second), (second, first))[: 1 + (j != k)]:
+                        yield a + j * width, b + k * width, found[..., column]
+
+        result = [symmetric(outputs * width, parts(kind)) for kind in range(kinds)]
+        if not shapes:
+            return result
+        observed, outer = self.border.at(np.append(keys, CORNER), 2).T
+        borders = observed, outer, np.append(np.zeros(len(keys)), observed[-1])
+        return [*map(bordered, result, borders)]
 
     def merge(self, other: Curvature) -> None:
         self.pairs += other.pairs

@@ -21,6 +21,7 @@ from dask_mscle.stats.likelihood import Likelihood
 from dask_mscle.stats.linalg import solver
 from dask_mscle.stats.matrix import WIDE, Matrix
 from dask_mscle.stats.solver import Outcome, maximise
+from dask_mscle.stats.squares import Square, plus_diagonal
 
 _NUMERIC_RIDGE, _LEVEL_RIDGE = 0.01, 0.1
 # Where the predictor has no units: up to where Newton's step needs no bending, and how far it is
@@ -145,7 +146,7 @@ def moved_anchor(scored: Scored, weights: Array, tally: Tally) -> Anchor:
         information += tally.curvature.matrices(encoding, outputs, family.shapes)[OBSERVED]
     else:
         information *= 1 + tally.rows.copies / worth
-    information[np.diag_indices(size)] *= 1 + 1e-6
+    information = plus_diagonal(information, 1e-6 * information.diagonal())
     score = tally.score.table(encoding, outputs)[:, encoding.parameters].ravel()
     # The pilot's own score is about zero, but for the levels that it was not fitted with.
     score = score + likelihood.total(scored.known_score * counted)[: len(score)]
@@ -166,12 +167,12 @@ def moved_anchor(scored: Scored, weights: Array, tally: Tally) -> Anchor:
     return moved if np.isfinite([*step, moved.null_intercept]).all() else earlier
 
 
-def _damped_step(likelihood: Likelihood, information: Array, score: Array, limit: float) -> Array:
+def _damped_step(likelihood: Likelihood, information: Square, score: Array, limit: float) -> Array:
     """A ridge holds back rare levels first, and keeps the balance of nearly collinear terms."""
     sample = likelihood.take(slice(None, None, len(likelihood.y) // _CHECKED_ROWS + 1))
-    unit = np.trace(information) / len(score) * np.eye(len(score))
+    unit = information.trace() / len(score)
     for ridge in 10.0 ** np.arange(-8, 1):
-        step = solver(information + ridge * unit)(score)
+        step = solver(plus_diagonal(information, ridge * unit))(score)
         moves = np.abs(sample.predictors(np.pad(step, (0, likelihood.size - len(step)))))
         # A far row moves a long way with any step.
         longest = np.quantile(moves.max(axis=0), 0.999)

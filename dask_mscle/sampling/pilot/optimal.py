@@ -9,6 +9,7 @@ from dask_mscle.model.anchor import Scored
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.likelihood import Likelihood
 from dask_mscle.stats.linalg import solver
+from dask_mscle.stats.squares import Square, dense, plus_diagonal
 from dask_mscle.stats.threads import stretches
 
 _CHUNK_VALUES = 1 << 20
@@ -32,7 +33,7 @@ def prediction_map(likelihood: Likelihood, scored: Scored) -> Array:
     squares = likelihood.assemble(
         lambda j, k: np.einsum("cr,cr->r", slopes[:, j], slopes[:, k]), likelihood.weights
     )
-    values, vectors = np.linalg.eigh(squares / squares.diagonal().max())
+    values, vectors = np.linalg.eigh(dense(squares) / squares.diagonal().max())
     information = _steadied(likelihood.assemble(scored.derivatives.expected, likelihood.weights))
     return solver(information)(vectors * np.sqrt(np.maximum(values, 0))).T
 
@@ -56,5 +57,5 @@ def _scores_by_class(scored: Scored) -> Array:
     return np.array([family.score(np.full(len(scored.y), k), scored.eta, 0.0) for k in classes])
 
 
-def _steadied(information: Array) -> Array:
-    return information / information.diagonal().max() + 1e-9 * np.eye(len(information))
+def _steadied(information: Square) -> Square:
+    return plus_diagonal(information / information.diagonal().max(), 1e-9)
