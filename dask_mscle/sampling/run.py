@@ -34,6 +34,7 @@ from dask_mscle.sampling.scan.further_pass import sum_up
 from dask_mscle.sampling.scan.result import ScanResult, Target
 from dask_mscle.sampling.scan.scanner import Scanner
 from dask_mscle.sampling.scan.selection import response_classes, select_sample, split_off
+from dask_mscle.sampling.total import Total, shortage
 from dask_mscle.sampling.work import Work
 from dask_mscle.storage.files import DataFile
 from dask_mscle.storage.outputs import Location
@@ -93,7 +94,7 @@ class Run:
             if merged.damaged:
                 log.warning("scan: reading again without %s", listing(sorted(merged.damaged)))
                 self.skipped |= merged.damaged
-            elif (needed := _shortage(merged, self._target(saved.pilot))) is None:
+            elif (needed := shortage(merged, self._target(saved.pilot))) is None:
                 break
             else:
                 # Files were deleted, or the pilot's rows were far from typical.
@@ -236,7 +237,7 @@ class Run:
             shares_memory=self.executor.shares_memory,
         )
         lake = job.files_fingerprint
-        total, coverage = _Total(scanner, None if saved.lake == lake else lake), Coverage()
+        total, coverage = Total(scanner, None if saved.lake == lake else lake), Coverage()
         if self.state:
             with timed(self.seconds, "scan"):
                 for part in self.state.load_parts(job.lake.files, self.skipped, coverage, least):
@@ -348,43 +349,6 @@ class Run:
             f"{listing(sorted(self.skipped))}. The results hold for the other files, and are "
             "biased if the lost rows were unlike them. Restore those files and run again.",
         )
-
-
-def _shortage(merged: ScanResult, target: Target) -> tuple[float, float] | None:
-    """The `scale` and `even` that the rows should have been held at, if they were held at less."""
-    if target.fixed or merged.scale == np.inf:
-        return None
-    even, size = target.n / max(merged.tally.rows.used, 1), merged.expected_size()
-    enough = 1 - 1e-9
-    if size > target.n * enough and (not target.uniform_share or merged.even > even * enough):
-        return None
-    return merged.scale * target.n / size * 1.05, even * 1.05
-
-
-class _Total:
-    """The merge of all parts so far, and a tally of the files that arrived with this listing."""
-
-    def __init__(self, scanner: Scanner, arrival: str | None) -> None:
-        self.new = Tally()
-        self._scanner, self._arrival = scanner, arrival
-        self._results = [ScanResult(Tally(), scale=scanner.pilot.fixed_scale or np.inf)]
-        self._waiting_rows = 0
-
-    def add(self, part: Part) -> None:
-        result = part.result
-        # A result that dropped no row is complete at any scale.
-        self._results.append(result if result.rest else replace(result, scale=np.inf, even=np.inf))
-        if self._arrival is not None and part.lake == self._arrival:
-            self.new.merge(result.tally)
-        # Each merge copies about n rows, and years of daily parts hold few each.
-        self._waiting_rows += 0 if result.rows is None else len(result.rows)
-        if self._waiting_rows > self._scanner.target.n:
-            self.merged()
-
-    def merged(self) -> ScanResult:
-        if len(self._results) > 1:
-            self._results, self._waiting_rows = [self._scanner.merge(self._results)], 0
-        return self._results[0]
 
 
 class _Retyped(Exception):

@@ -30,7 +30,7 @@ from dask_mscle.model.sums.counts import Response, Rows
 from dask_mscle.model.sums.plan import SumPlan
 from dask_mscle.sampling.external import External
 from dask_mscle.sampling.pilot.rule import Pilot
-from dask_mscle.sampling.scan.sieve_plan import Layout, has_raw_norm
+from dask_mscle.sampling.scan.sieve_layout import Layout, has_raw_norm
 from dask_mscle.sampling.scan.sieve_totals import COVERED, Keys, Totals
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Prior

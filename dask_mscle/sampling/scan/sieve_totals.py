@@ -16,7 +16,8 @@ from dask_mscle.model.sums import Tally
 from dask_mscle.model.sums.likelihoods import Likelihoods, SaturatedModel, null_terms
 from dask_mscle.model.sums.score import Score
 from dask_mscle.sampling.scan.sieve_joints import Joint
-from dask_mscle.sampling.scan.sieve_plan import TABLED_COUNTS, Layout, Table
+from dask_mscle.sampling.scan.sieve_layout import Layout, Table
+from dask_mscle.sampling.scan.sieve_plan import TABLED_COUNTS
 from dask_mscle.stats.arrays import Array
 from dask_mscle.stats.families import Prior
 from dask_mscle.stats.keyed import Keyed
