@@ -12,6 +12,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     # The command has no use for them, and pydantic would open every installed package to look.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    # Idle BLAS threads spin for 2^this ticks. At the default, 26, they take cores from the pilot.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     from dask_mscle.cli import main as command
 
     command()

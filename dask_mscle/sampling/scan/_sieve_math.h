@@ -1,5 +1,13 @@
 /* Elementary functions for the blocks of _sieve.c, in forms that a compiler vectorises. */
 
+/* A plain conversion, which AVX2 lacks. Each half goes into the mantissa of a large number. */
+INLINE double as_double(int64_t x) {
+    const uint64_t high_bits = (uint64_t)x >> 32 ^ 0x4530000080000000, low_bits = (x & 0xffffffff) | 0x4330000000000000;
+    double high, low;
+    memcpy(&high, &high_bits, 8), memcpy(&low, &low_bits, 8);
+    return high - (0x1p84 + 0x1p63 + 0x1p52) + low;
+}
+
 /* exp to about two units in the last place, without the library call that stops vectorising. */
 INLINE double exponential(double x) {
     const double shifter = 6755399441055744.0; /* 1.5 * 2^52: adding it rounds to an integer */

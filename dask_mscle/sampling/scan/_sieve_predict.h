@@ -35,7 +35,7 @@ INLINE void load_number(Column column, Py_ssize_t first, int rows, double center
     else switch (column.kind) {
     case F8: READ_AS(double, out[i] = (value - center) * scale);
     case F4: READ_AS(float, out[i] = (value - center) * scale);
-    READ_WHOLE(out[i] = ((double)value - center) * scale);
+    READ_WHOLE(out[i] = ((sizeof value < 8 ? value : as_double(value)) - center) * scale);
     }
     for (int i = rows; i < BLOCK; i++) out[i] = 0;
     prefetch_next(column, first);

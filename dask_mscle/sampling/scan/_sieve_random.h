@@ -22,13 +22,21 @@ INLINE void start_stream(Stream *stream, const uint64_t *words) {
     }
 }
 
+/* The highest 53 bits over 2^53. AVX2 has no conversion for this, so the bits go into mantissas. */
+INLINE double fraction_of(uint64_t bits) {
+    const uint64_t one = 0x3ff0000000000000, most = bits >> 12 | one, last = -(bits >> 11 & 1) & (one - (53ull << 52));
+    double above_one, rest;
+    memcpy(&above_one, &most, 8), memcpy(&rest, &last, 8);
+    return above_one - 1 + rest;
+}
+
 INLINE void draw_uniforms(Stream *restrict stream, double *restrict out) {
     const Wide multiplier = stream->multiplier, increment = stream->increment;
     EACH {
         const Wide state = {stream->high[i], stream->low[i]}, next = wide_step(state, multiplier, increment);
         const uint64_t mixed = state.high ^ state.low, turn = state.high >> 58;
         const uint64_t bits = mixed >> turn | mixed << (-turn & 63);
-        out[i] = (double)(int64_t)(bits >> 11) * 0x1p-53;
+        out[i] = fraction_of(bits);
         stream->high[i] = next.high, stream->low[i] = next.low;
     }
 }

@@ -10,6 +10,12 @@ INLINE uint64_t mixed(uint64_t x) {
     return x ^ x >> 31;
 }
 
+/* Half of that will do for a whole number, since those differ in their low bits. */
+INLINE uint64_t stirred(uint64_t x) {
+    x *= 0xbf58476d1ce4e5b9;
+    return x ^ x >> 32;
+}
+
 #define BY_WIDTH(column, STEP)            \
     switch (WIDTHS[(column).kind]) {      \
     case 8: STEP(uint64_t); break;        \
@@ -23,13 +29,16 @@ INLINE void hash_rows(const Work *w, Py_ssize_t first, int rows, uint64_t *restr
     for (const Column *column = w->given; column < w->given + w->givens; column++) {
         const char *data = column->data;
         prefetch_next(*column, first);
-#define MIX(TYPE)                                                        \
+#define MIX(TYPE, HOW)                                                   \
     for (int i = 0; i < rows; i++) {                                     \
         TYPE bits;                                                       \
         memcpy(&bits, data + (first + i) * sizeof bits, sizeof bits);    \
-        hash[i] = mixed(hash[i] + bits);                                 \
+        hash[i] = HOW(hash[i] + bits);                                   \
     }
-        BY_WIDTH(*column, MIX)
+#define STIR(TYPE) MIX(TYPE, stirred)
+        if (column->kind == F8 && !column->values) MIX(uint64_t, mixed)
+        else if (column->kind == F4) MIX(uint32_t, mixed)
+        else BY_WIDTH(*column, STIR)
     }
 }
 

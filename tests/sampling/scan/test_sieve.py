@@ -151,6 +151,14 @@ def test_rows_that_repeat_are_weighed_once(monkeypatch, family, link, share):
     assert both_ways(monkeypatch, table, f"y ~ {terms}", **options) < 0.4
 
 
+@pytest.mark.parametrize("shift", [0, 31, 32, 45, 61])
+def test_whole_numbers_that_differ_in_a_few_bits_of_any_place(monkeypatch, shift):
+    random = np.random.default_rng(shift)
+    columns = {name: (random.integers(-2, 3, ROWS) << shift) + 1 for name in "abcd"}
+    table = pa.table({"y": random.poisson(0.3, ROWS), **columns})
+    assert both_ways(monkeypatch, table, "y ~ .", family="poisson", batch_rows=ROWS) < 0.4
+
+
 def test_repeated_large_counts_and_trials(monkeypatch):
     frame = repeating(simulate("poisson", "log", ROWS)).to_pandas()
     frame["y"] *= 900
